@@ -1,0 +1,185 @@
+"""Turning the user's `X` into a matrix of numbers, the same way at fit and at predict."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from qrlearn._data.vectors import DATES, DURATIONS, NUMERIC, as_floats, as_series, kind_of
+from qrlearn._utils import Array, counted, listing
+
+MOST_CELLS = 2**28  # 2 GiB of float64
+_LOOKS_NUMERIC = r"\s*[-+]?[\d.,' ]*\d[.,]?(?:[eE][-+]?\d+)?\s*%?\s*"
+
+
+def count_rows(X: Any) -> int:
+    """Return the number of rows of anything array-like."""
+    if hasattr(X, "shape") and len(X.shape):
+        return X.shape[0]
+    return len(X) if hasattr(X, "__len__") else len(np.atleast_1d(X))
+
+
+def as_table(X: Any) -> pd.DataFrame | Array:
+    """Return `X` as a data frame, or as a two-dimensional numeric array."""
+    if isinstance(X, pd.DataFrame):
+        return X
+    if hasattr(X, "column_names") and hasattr(X, "to_pandas"):
+        return X.to_pandas()
+    if hasattr(X, "columns"):
+        return pd.DataFrame({name: as_series(X[name], name) for name in X.columns})
+    if sparse.issparse(X):
+        _check_size(X.shape[0], X.shape[-1])
+        X = X.toarray()
+    if isinstance(X, np.ma.MaskedArray) or getattr(getattr(X, "dtype", None), "names", None):
+        return pd.DataFrame(X)
+    array = np.asarray(X)
+    if array.dtype.kind == "c":
+        raise ValueError("Complex data not supported: X must hold real numbers or labels.")
+    if array.ndim != 2:
+        raise ValueError(
+            f"X must have one row a subject and one column a covariate, but it has shape "
+            f"{array.shape}. Reshape your data: frame[['age']] or array.reshape(-1, 1)."
+        )
+    if array.dtype.kind in "biuf":
+        return array
+    return pd.DataFrame(np.asarray(X, dtype=object))  # keeps the numbers of a mixed list
+
+
+@dataclass(frozen=True)
+class ColumnCoder:
+    """The columns of `X`, with the levels of those that are treatment coded."""
+
+    columns: list[str]
+    levels: list[list[Any] | None]
+
+    @classmethod
+    def learn(cls, table: pd.DataFrame | Array) -> "ColumnCoder":
+        """Find the names, and the levels of text, categorical and boolean columns."""
+        columns = [f"x{j}" for j in range(table.shape[1])]
+        if not isinstance(table, pd.DataFrame):
+            return cls(columns, [None] * len(columns))
+        if all(isinstance(name, str) for name in table.columns):
+            columns = list(table.columns)
+        return cls(columns, [_levels(table.iloc[:, j], name) for j, name in enumerate(columns)])
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the coded columns."""
+        return [name for block in self._blocks() for name in block]
+
+    def positions(self, column: Any) -> list[int]:
+        """Return where an original column, given by name or position, lies after coding."""
+        if isinstance(column, int | np.integer) and 0 <= column < len(self.columns):
+            column = self.columns[column]
+        if column not in self.columns:
+            raise ValueError(
+                f"X has no column {column!r}. Its columns are {listing(self.columns)}."
+            )
+        sizes = [len(block) for block in self._blocks()]
+        index = self.columns.index(column)
+        return list(range(sum(sizes[:index]), sum(sizes[: index + 1])))
+
+    def encode(self, table: pd.DataFrame | Array) -> Array:
+        """Return the coded columns. The result may share memory with `table`."""
+        _check_size(table.shape[0], len(self.names))
+        if not isinstance(table, pd.DataFrame) and not any(self.levels):
+            matrix = np.asarray(table, dtype=float)
+            if not np.isfinite(matrix).all():
+                self._refuse_missing(~np.isfinite(matrix))
+            return matrix
+        frame = pd.DataFrame(table)
+        matrix = np.zeros((len(frame), len(self.names)), order="F")
+        missing = np.zeros(frame.shape, dtype=bool, order="F")
+        start = 0
+        for j, (name, levels) in enumerate(zip(self.columns, self.levels, strict=True)):
+            series = frame.iloc[:, j]
+            if levels is None:
+                matrix[:, start] = _numbers(series, name)
+                missing[:, j] = ~np.isfinite(matrix[:, start])
+            else:
+                codes = _level_codes(series, name, levels)
+                missing[:, j] = codes < 0
+                rows = np.flatnonzero(codes > 0)
+                matrix[rows, start + codes[rows] - 1] = 1.0
+            start += max(len(levels or []) - 1, 1)
+        if missing.any():
+            self._refuse_missing(missing)
+        return matrix
+
+    def _blocks(self) -> list[list[str]]:
+        # A column with one level keeps a constant column, so that it is reported as aliased.
+        return [
+            [name] if levels is None else [f"{name}[{level}]" for level in levels[1:] or levels]
+            for name, levels in zip(self.columns, self.levels, strict=True)
+        ]
+
+    def _refuse_missing(self, missing: Array) -> None:
+        counts = zip(self.columns, missing.sum(axis=0), strict=True)
+        where = ", ".join(f"{name!r} ({counted(count)})" for name, count in counts if count)
+        raise ValueError(
+            f"X has missing (NaN) or infinite values in {counted(missing.any(axis=1).sum())}: "
+            f"{where}. Drop those rows from X and y, or impute them in a Pipeline."
+        )
+
+
+def _check_size(n_rows: int, n_columns: int) -> None:
+    if n_rows * n_columns > MOST_CELLS:
+        raise ValueError(
+            f"The design matrix would be {n_rows:,} by {n_columns:,}, over the limit of "
+            f"{MOST_CELLS:,} cells (2 GiB). Drop identifier columns, or merge rare levels."
+        )
+
+
+def _levels(series: pd.Series, name: str) -> list[Any] | None:
+    kind = kind_of(series)
+    if kind in NUMERIC or series.isna().all():
+        return None
+    if kind == "boolean":
+        return [False, True]
+    if kind == "categorical":
+        return series.cat.remove_unused_categories().cat.categories.tolist()
+    if kind in DATES | DURATIONS:
+        raise ValueError(
+            f"Column {name!r} holds dates or timedeltas. Convert it to a number, such as the "
+            "calendar year or an age in years."
+        )
+    values = series.dropna().astype(object)
+    if odd := [value for value in values if not pd.api.types.is_scalar(value)]:
+        raise TypeError(
+            f"Column {name!r} holds a {type(odd[0]).__name__}, but each cell of the X argument "
+            "must be a string or a number."
+        )
+    counts = values.value_counts()
+    numeric = np.asarray(counts.index.astype(str).str.fullmatch(_LOOKS_NUMERIC), dtype=bool)
+    if not str(series.dtype).startswith("dictionary") and counts[numeric].sum() > len(values) / 2:
+        odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()].tolist()
+        raise ValueError(
+            f"Column {name!r} is text but holds mostly numbers, with values such as "
+            f"{listing(odd or counts.index[:3], 3)}. Convert it with pandas.to_numeric, or with "
+            "astype('category') if the numbers are labels."
+        )
+    return sorted(counts.index.tolist(), key=str)
+
+
+def _numbers(series: pd.Series, name: str) -> Array:
+    if kind_of(series) not in NUMERIC | {"boolean"} and series.notna().any():
+        raise ValueError(
+            f"Column {name!r} was numeric at fit, but now holds {listing(series.unique(), 3)}. "
+            "Convert it to numbers."
+        )
+    return as_floats(series)
+
+
+def _level_codes(series: pd.Series, name: str, levels: list[Any]) -> Array:
+    """Return each row's level number, or -1 where the value is missing."""
+    codes, uniques = pd.factorize(series)
+    number = {level: index for index, level in enumerate(levels)}
+    found = uniques.tolist()
+    if unseen := [value for value in found if value not in number]:
+        raise ValueError(
+            f"Column {name!r} has the level {listing(unseen)}, unseen at fit, where it had "
+            f"{listing(levels)}. Merge rare levels, or fit on data that hold this one."
+        )
+    return np.array([*(number[value] for value in found), -1])[codes]

@@ -1,0 +1,70 @@
+"""Working coordinates for the covariates, which make every fit free of units and offsets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from qrlearn._utils import Array
+
+_BLOCK = 8192  # rows at a time: stays in cache, and needs no second copy of X
+_COLLINEAR = 1e-11  # the share of a column's variance that the earlier ones must leave
+
+
+@dataclass(frozen=True)
+class Standardizer:
+    """The map from coded columns to centred, uncorrelated columns of variance 1.
+
+    A column that is constant, or a combination of earlier ones, is aliased: as in R, it gets
+    no working column and a coefficient of 0.
+    """
+
+    mean: Array
+    rotation: Array
+    aliased: Array
+
+    @classmethod
+    def learn(cls, X: Array, weight: Array) -> "Standardizer":
+        """Find the map from the weighted moments of `X`."""
+        n_columns = X.shape[1]
+        share = weight / weight.sum()
+        mean = share @ X
+        offset = np.zeros(n_columns)
+        covariance = np.zeros((n_columns, n_columns))
+        for start in range(0, len(X), _BLOCK):
+            centred, part = X[start : start + _BLOCK] - mean, share[start : start + _BLOCK]
+            offset += part @ centred
+            covariance += (centred.T * part) @ centred
+        # The second pass removes the first one's rounding, which a constant column is made of.
+        mean, covariance = mean + offset, covariance - np.outer(offset, offset)
+
+        factor = np.zeros((n_columns, n_columns))
+        aliased = np.ones(n_columns, dtype=bool)
+        for j in range(n_columns):
+            left = covariance[j:, j] - factor[j:] @ factor[j]
+            if left[0] > max(_COLLINEAR * covariance[j, j], (1e-14 * mean[j]) ** 2):
+                factor[j:, j] = left / np.sqrt(left[0])
+                aliased[j] = False
+        rank = np.count_nonzero(~aliased)
+        rotation = np.zeros((n_columns, rank))
+        if rank:
+            lower = factor[np.ix_(~aliased, ~aliased)]
+            rotation[~aliased] = solve_triangular(lower, np.eye(rank), lower=True).T
+        return cls(mean, rotation, aliased)
+
+    def transform(self, X: Array) -> Array:
+        """Return a column of ones and then the working columns, in column-major order."""
+        design = np.empty((len(X), 1 + self.rotation.shape[1]), order="F")
+        design[:, 0] = 1.0
+        for start in range(0, len(X), _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            design[rows, 1:] = (X[rows] - self.mean) @ self.rotation
+        return design
+
+    @property
+    def to_original(self) -> Array:
+        """The matrix that turns working coefficients into the intercept and the user's."""
+        matrix = np.zeros((1 + len(self.mean), 1 + self.rotation.shape[1]))
+        matrix[0] = np.r_[1.0, -self.mean @ self.rotation]
+        matrix[1:, 1:] = self.rotation
+        return matrix

@@ -1,0 +1,1 @@
+"""The base classes that give every estimator its common interface."""

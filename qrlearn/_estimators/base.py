@@ -1,0 +1,480 @@
+"""The interface that all estimators share."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from qrlearn._data import options
+from qrlearn._data.columns import ColumnCoder, as_table, count_rows
+from qrlearn._data.reading import read_sample
+from qrlearn._data.sample import Sample
+from qrlearn._data.standardize import Standardizer
+from qrlearn._inference.bootstrap import Resampler
+from qrlearn._inference.parallel import Workers, one_blas_thread
+from qrlearn._inference.quantities import Quantities
+from qrlearn._inference.region import ConfidenceRegion, profile_points
+from qrlearn._inference.results import HypothesisTest
+from qrlearn._inference.statistic import Statistic
+from qrlearn._numerics.scoring import Outcomes
+from qrlearn._utils import Array, counted, listing, warn
+from qrlearn.exceptions import NotIdentifiedError
+
+_Self = TypeVar("_Self", bound="BaseQRL")
+
+
+@dataclass(frozen=True)
+class Question:
+    """What a model was fitted to answer. `cause` is None where there is one kind of event."""
+
+    t0: float
+    quantile: float
+    cause: int | None
+
+    @classmethod
+    def of(cls, estimator: Any) -> "Question":
+        """Check an estimator's options. One without a quantile is scored at the median."""
+        return cls(
+            options.check_number(estimator.t0, "t0"),
+            options.check_probability(getattr(estimator, "quantile", 0.5), "quantile"),
+            options.check_cause(estimator.cause) if hasattr(estimator, "cause") else None,
+        )
+
+
+class BaseQRL(RegressorMixin, BaseEstimator, ABC):
+    """The common interface, written once in terms of four hooks.
+
+    A subclass supplies `_fit`, `_predictions`, `_statistic` and the tuple `_methods`. Whatever
+    they need after `fit` comes from fitted state, never from options that may since have changed.
+    """
+
+    _methods: ClassVar[tuple[str, ...]]
+    """The inference methods, default first."""
+    _covariates: ClassVar[str] = "required"
+    """Whether X is "required", "optional" or "ignored"."""
+    _for_several_causes: ClassVar[str] = "CompetingRisksQRL"
+    """The estimator to name when the target has several causes."""
+
+    _question: Question
+    _coder: ColumnCoder | None
+    _estimate: Array
+    _parameters: Quantities
+    _aliased: Array
+
+    @abstractmethod
+    def _fit(self, sample: Sample) -> None:
+        """Fit the model, and call `_set_parameters`."""
+
+    @abstractmethod
+    def _predictions(self, X: Array) -> Quantities:
+        """Return the quantiles of coded rows, as functions of the working parameters."""
+
+    @abstractmethod
+    def _statistic(self, method: str) -> Statistic:
+        """Build one of `_methods`. It is called once a method, when first needed."""
+
+    def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array] | None:
+        """Return the rows used, their weights, and their influence on the quantities.
+
+        Each column of the influence may be off by a factor: only correlations are drawn from
+        it, for simultaneous bands. With None, the bands assume the worst case.
+        """
+        return None
+
+    def fit(self: _Self, X: Any, y: Any, sample_weight: Any = None) -> _Self:
+        """Fit the model. Inference is computed later, when it is asked for.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), or None
+            Covariates. Text, categorical and boolean columns are treatment coded.
+        y : array-like of shape (n_samples,)
+            The result of ``make_target``, a scikit-survival array, a data frame or dict with
+            ``event`` and ``time``, or plain uncensored times.
+        sample_weight : array-like of shape (n_samples,), optional
+            Frequency weights: an integer weight equals a repeated row.
+
+        Returns
+        -------
+        self
+        """
+        # Work on a copy, so that a failed or interrupted fit leaves the estimator unfitted.
+        for name in [*vars(self).pop("_fitted_names", ())]:
+            vars(self).pop(name, None)
+        draft = copy.copy(self)
+        with one_blas_thread():
+            draft._fit_draft(X, y, sample_weight)
+        fitted = {name: value for name, value in vars(draft).items() if name not in vars(self)}
+        vars(self).update(fitted, _fitted_names=list(fitted))
+        return self
+
+    def _fit_draft(self, X: Any, y: Any, sample_weight: Any) -> None:
+        self._question = Question.of(self)
+        self._n_resamples = options.check_count(self.n_resamples, "n_resamples", 2)
+        self._seed = _draw_seed(self.random_state)
+        self._statistics: dict[str, Statistic] = {}
+        sample = self._read(self._encode(X, reset=True), y, sample_weight)
+        if not len(sample):
+            raise NotIdentifiedError("No row has any time under observation: check time and entry.")
+        self._fractional_weights = sample.weight.mean() < 0.5
+        self._fit(sample)
+
+    def predict(self, X: Any) -> Array:
+        """Predict the remaining time beyond ``t0``.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), or None
+            Covariates. A model without covariates also takes None, for one prediction.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_samples,)
+            In the unit of ``y``, counted from ``t0``; ``inf`` where the quantile is never reached.
+        """
+        return self._predict(self._encode(X))
+
+    def _predict(self, X: Array) -> Array:
+        quantities = self._predictions(X)
+        return quantities.to_user(quantities.evaluate(self._estimate))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the censoring-weighted D² of the pinball loss.
+
+        Scores are comparable between models with the same ``t0``, ``quantile`` and ``cause``.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), or None
+            Covariates.
+        y : array-like of shape (n_samples,)
+            The target, in any form that ``fit`` takes.
+        sample_weight : array-like of shape (n_samples,), optional
+            Frequency weights.
+
+        Returns
+        -------
+        float
+            1 is perfect and 0 is the best constant; ``nan``, with a warning, if the data have too
+            few events to tell.
+        """
+        sample = self._read(self._encode(X, any_rows=True), y, sample_weight, coded=True)
+        survivors = sample.observed_at(self._question.t0)
+        prediction = self._predict(survivors.X) if len(survivors) else np.empty(0)
+        outcomes = Outcomes.of(survivors, self._question.cause or 1)
+        return outcomes.d2(prediction, self._question.quantile)
+
+    def confidence_interval(
+        self, confidence_level: float = 0.95, method: str | None = None
+    ) -> pd.DataFrame:
+        """Compute an interval for each parameter.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The coverage of each interval.
+        method : str, optional
+            One of the estimator's inference methods; by default the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed like ``params_``, with ``lower`` and ``upper``. An open end is infinite, and
+            an aliased coefficient has ``nan``.
+        """
+        check_is_fitted(self)
+        ends = np.full((len(self.params_), 2), np.nan)
+        free = np.flatnonzero(~self._aliased)
+        ends[free] = self._intervals(self._parameters.take(free), confidence_level, method)
+        return pd.DataFrame(ends, index=self.params_.index, columns=["lower", "upper"])
+
+    def predict_confidence_interval(
+        self, X: Any, confidence_level: float = 0.95, method: str | None = None
+    ) -> Array:
+        """Compute an interval for each row's quantile. It is not a range for its lifetime.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), or None
+            Covariates.
+        confidence_level : float, default=0.95
+            The coverage of each interval.
+        method : str, optional
+            One of the estimator's inference methods; by default the first.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_samples, 2)
+            The lower and upper ends, counted from ``t0``.
+        """
+        rows, index = np.unique(self._encode(X), axis=0, return_inverse=True)
+        return self._intervals(self._predictions(rows), confidence_level, method)[index.ravel()]
+
+    def hypothesis_test(
+        self, null: Mapping[str, float], method: str | None = None
+    ) -> HypothesisTest:
+        """Test that some parameters have given values, with the others profiled out.
+
+        Parameters
+        ----------
+        null : mapping
+            Names in ``params_`` and their values under the null hypothesis.
+        method : str, optional
+            One of the estimator's inference methods; by default the first.
+
+        Returns
+        -------
+        HypothesisTest
+            With ``statistic``, ``df`` and ``pvalue``.
+        """
+        if not isinstance(null, Mapping | pd.Series):
+            raise ValueError("null must map parameter names to values, such as {'age': 0}.")
+        null = dict(null)
+        quantities = self._select(list(null))
+        if not all(options.is_number(value) for value in null.values()):
+            raise ValueError(f"The values in null must be finite numbers, not {null!r}.")
+        values = quantities.to_working(np.array([list(null.values())], dtype=float))
+        method = self._method(method)
+        statistic = profile_points(self._inference(method), quantities, values)[0]
+        return HypothesisTest(max(float(statistic), 0.0), len(null), method)
+
+    def confidence_region(
+        self,
+        params: str | Sequence[str],
+        confidence_level: float = 0.95,
+        method: str | None = None,
+        grid: Any = None,
+    ) -> ConfidenceRegion:
+        """Compute the joint region of some parameters, with the others profiled out.
+
+        Parameters
+        ----------
+        params : str or sequence of str
+            Names in ``params_``.
+        confidence_level : float, default=0.95
+            The coverage of the region.
+        method : str, optional
+            One of the estimator's inference methods; by default the first.
+        grid : int, sequence of arrays or mapping of arrays, optional
+            The number of points for each parameter, or their values. By default 101 points for
+            one parameter, 31 each for two, 13 for three and 7 for more.
+
+        Returns
+        -------
+        ConfidenceRegion
+            With ``contains``, ``to_frame`` and ``plot``.
+        """
+        names = [params] if isinstance(params, str) else list(params)
+        quantities = self._select(names)
+        level = options.check_probability(confidence_level, "confidence_level")
+        method = self._method(method)
+        statistic, estimate = self._inference(method), self.params_[names]
+        return ConfidenceRegion(statistic, quantities, estimate, level, method, grid, self._workers)
+
+    def summary(self, confidence_level: float = 0.95, method: str | None = None) -> pd.DataFrame:
+        """Tabulate the estimates with their intervals.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The coverage of each interval.
+        method : str, optional
+            One of the estimator's inference methods; by default the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed like ``params_``, with ``estimate``, ``lower`` and ``upper``. Regressions add
+            ``pvalue``, for no effect, and the effect as a ratio.
+        """
+        table = self.confidence_interval(confidence_level, method)
+        table.insert(0, "estimate", self.params_)
+        no_effect = self._no_effect()
+        if no_effect:
+            table["pvalue"] = np.nan
+            for name in table.index[~self._aliased].intersection(list(no_effect)):
+                test = self.hypothesis_test({name: no_effect[name]}, method)
+                table.loc[name, "pvalue"] = test.pvalue
+        if ratio := self._ratio_name():
+            with np.errstate(over="ignore"):
+                table[ratio] = np.exp(self.params_[self.params_.index.isin(no_effect)])
+        return table
+
+    def _no_effect(self) -> dict[str, float]:
+        """Return the parameters that the summary tests, each with its value under no effect."""
+        return dict.fromkeys(self._feature_names, 0.0)
+
+    def _ratio_name(self) -> str | None:
+        """Name the summary's column of exponentiated effects, if it has one."""
+        return None
+
+    # ---- for subclasses
+
+    @property
+    def _feature_names(self) -> list[str]:
+        return [] if self._coder is None else self._coder.names
+
+    @property
+    def _workers(self) -> Workers:
+        return Workers(self.n_jobs, self.verbose)
+
+    @property
+    def _resampler(self) -> Resampler:
+        return Resampler(self._n_resamples, self._seed, self._workers)
+
+    def _set_parameters(
+        self,
+        estimate: Array,
+        parameters: Quantities,
+        names: Sequence[str],
+        aliased: Array | None = None,
+    ) -> None:
+        """Record the working estimate, and how the user's parameters follow from it."""
+        index = pd.Index(names)
+        if index.has_duplicates:
+            raise ValueError(
+                f"The name {listing(index[index.duplicated()])} is taken by another column or by "
+                "one of the model's own parameters. Rename or drop that column of X."
+            )
+        self._estimate, self._parameters = estimate, parameters
+        self._aliased = np.zeros(len(index), dtype=bool) if aliased is None else aliased
+        values = parameters.to_user(parameters.evaluate(estimate))
+        self.params_ = pd.Series(values, index=index, name="estimate")
+
+    def _standardize(self, sample: Sample, n_other: int = 1) -> Standardizer:
+        """Find working coordinates, and check that there are events enough to fit them.
+
+        `n_other` counts the parameters that are not coefficients of X.
+        """
+        t0, cause = self._question.t0, self._question.cause
+        if not len(sample):
+            raise NotIdentifiedError(
+                f"Nobody is under observation beyond t0={t0:g}, so no quantile can be estimated. "
+                "Choose an earlier t0, and check that it is in the unit of y."
+            )
+        n_events = np.count_nonzero(sample.event == (cause or 1))
+        needed = sample.X.shape[1] + n_other
+        if n_events and sample.X.shape[1] <= 2 * len(sample) + 100:
+            standardizer = Standardizer.learn(sample.X, sample.weight)
+            needed -= np.count_nonzero(standardizer.aliased)
+        if n_events < max(needed, 1):
+            raise NotIdentifiedError(
+                f"The data have {counted(n_events, 'event')}{f' of cause {cause}' if cause else ''} "
+                f"in {counted(len(sample), 'sample')} for t0={t0:g}, too few for "
+                f"{counted(needed, 'parameter')}: no quantile can be estimated. Use fewer "
+                "covariates or an earlier t0, and check how events are coded."
+            )
+        if standardizer.aliased.any():
+            names = np.array(self._feature_names)[standardizer.aliased]
+            warn(
+                f"Constant or collinear columns are aliased: {listing(names, 50)}. They get a "
+                "coefficient of 0 and no interval; drop them to silence this warning."
+            )
+        return standardizer
+
+    def _encode(self, X: Any, *, reset: bool = False, any_rows: bool = False) -> Any:
+        """Return `X` as a matrix of numbers. Without covariates it has no columns.
+
+        None gives one row, except at fit and with `any_rows`, where it stays None.
+        """
+        if reset:
+            self._coder = None
+            if X is None and self._covariates == "required":
+                raise ValueError(
+                    f"{type(self).__name__} needs covariates, but X is None. For one sample use "
+                    "KaplanMeierQRL or AalenJohansenQRL."
+                )
+        else:
+            check_is_fitted(self)
+        if X is None:
+            if self._coder is not None:
+                raise ValueError(f"X is None, but the model needs {listing(self._coder.columns)}.")
+            return None if reset or any_rows else np.empty((1, 0))
+        if self._covariates == "ignored" or (self._coder is None and not reset):
+            if reset and len(getattr(X, "shape", ())) == 2:
+                self.n_features_in_ = X.shape[1]
+            return np.empty((count_rows(X), 0))
+        table = as_table(X)
+        if table.shape[1] == 0:
+            raise ValueError(
+                f"X has 0 feature(s) (shape={table.shape}) while a minimum of 1 is required. For "
+                "a model without covariates use KaplanMeierQRL, or ParametricQRL with X=None."
+            )
+        validate_data(self, table, reset=reset, skip_check_array=True)
+        if self._coder is None:
+            self._coder = ColumnCoder.learn(table)
+        return self._coder.encode(table)
+
+    def _read(self, X: Array | None, y: Any, sample_weight: Any, *, coded: bool = False) -> Sample:
+        sample = read_sample(y, sample_weight, X, coded=coded)
+        if self._question.cause is None and sample.event.max(initial=0) > 1:
+            raise ValueError(
+                f"y has several kinds of event, and {type(self).__name__} is for one. Use "
+                f"{self._for_several_causes}, or say what counts as the event with "
+                "make_target(time, event, censored=..., causes=[[...]])."
+            )
+        return sample
+
+    def _method(self, method: str | None) -> str:
+        if method is None:
+            return self._methods[0]
+        return options.check_choice(method, "method", self._methods)
+
+    def _inference(self, method: str | None) -> Statistic:
+        check_is_fitted(self)
+        method = self._method(method)
+        if self._fractional_weights:
+            warn(
+                "sample_weight counts subjects, and these weights average well below 1, so the "
+                "study is taken to be that much smaller. Rescale them to a mean of 1 if it is not."
+            )
+        if method not in self._statistics:
+            with one_blas_thread():
+                self._statistics[method] = self._statistic(method)
+        return self._statistics[method]
+
+    def _intervals(self, quantities: Quantities, level: float, method: str | None) -> Array:
+        level = options.check_probability(level, "confidence_level")
+        ends = self._inference(method).intervals(quantities, level, self._workers)
+        return quantities.to_user(ends.T).T
+
+    def _select(self, names: list[str]) -> Quantities:
+        check_is_fitted(self)
+        index = self.params_.index.get_indexer(names)
+        if not names or (index < 0).any() or len(set(names)) < len(names):
+            raise ValueError(
+                f"Name one or more of the parameters {listing(self.params_.index, 30)}, each once; "
+                f"got {names!r}."
+            )
+        if self._aliased[index].any():
+            raise ValueError(
+                f"{listing(np.array(names)[self._aliased[index]])} is aliased (constant or "
+                "collinear), so nothing can be inferred about it. Leave it out."
+            )
+        return self._parameters.take(index)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "params_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        tags.input_tags.sparse = True
+        tags.regressor_tags.poor_score = True  # the checks' bar is for R², not D²
+        if self._covariates == "ignored":
+            tags.no_validation = tags.input_tags.allow_nan = True
+        return tags
+
+
+def _draw_seed(random_state: Any) -> int:
+    """Fix the bootstrap's seed at fit, so that repeated inference calls agree."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    return int(check_random_state(random_state).randint(2**31 - 1))

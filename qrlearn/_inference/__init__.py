@@ -1,0 +1,1 @@
+"""The inference layer: test, profile, invert, grid and bootstrap any statistic."""

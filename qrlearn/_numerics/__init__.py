@@ -1,0 +1,1 @@
+"""The numerics layer: curves, equations and solvers, in NumPy and SciPy alone."""

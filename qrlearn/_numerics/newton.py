@@ -1,0 +1,83 @@
+"""Damped Newton maximisation that tells a maximum from a drift to infinity."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from qrlearn._utils import Array
+
+Objective = Callable[[Array], tuple[float, Array, Array]]
+"""Maps parameters to the value, the gradient and the information (minus the Hessian)."""
+
+_LONGEST_STEP = 4.0  # parameters are standardised, so this is already far
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where Newton stopped. `drift` is the step that it still wants where no maximum exists."""
+
+    point: Array
+    value: float
+    information: Array
+    drift: Array | None
+
+    @property
+    def covariance(self) -> Array:
+        """The inverse of the information, very large along a flat direction."""
+        return positive_inverse(self.information)
+
+
+def positive_inverse(matrix: Array) -> Array:
+    """Invert a symmetric matrix, with its eigenvalues made positive first."""
+    values, vectors = np.linalg.eigh(matrix)
+    floor = max(1e-14 * np.abs(values).max(initial=0.0), 1e-100)
+    return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
+
+
+def maximize(
+    objective: Objective,
+    start: Array,
+    *,
+    tolerance: float,
+    max_iterations: int = 200,
+    retract: Callable[[Array], Array] | None = None,
+) -> Optimum:
+    """Climb until a full step would gain less than `tolerance`.
+
+    A point where the objective is not finite is outside its domain. `retract` pulls each trial
+    point back on to a constraint.
+    """
+    point = np.asarray(start, dtype=float)
+    value, gradient, information = _evaluate(objective, point)
+    if not np.isfinite(value):
+        return Optimum(point, -np.inf, np.zeros((len(point), len(point))), np.ones(len(point)))
+    for _ in range(max_iterations):
+        step = positive_inverse(information) @ gradient
+        gain = gradient @ step
+        if gain <= tolerance:
+            break
+        length = min(1.0, max(_LONGEST_STEP, np.abs(point).max()) / np.abs(step).max())
+        for _ in range(40):
+            trial = point + length * step
+            trial = trial if retract is None else retract(trial)
+            found = _evaluate(objective, trial)
+            if found[0] >= value + 1e-4 * length * gain - 1e-14 * abs(value):
+                break
+            length /= 3
+        else:
+            break
+        point, (value, gradient, information) = trial, found
+    # At a maximum the step vanishes with the gain. Along a drift it keeps its length.
+    if np.abs(step).max(initial=0.0) > 1e-2:
+        return Optimum(point, value, information, step)
+    if gain <= tolerance and retract is None:
+        point, value = point + step, value + gain / 2
+    return Optimum(point, value, information, None)
+
+
+def _evaluate(objective: Objective, point: Array) -> tuple[float, Array, Array]:
+    with np.errstate(all="ignore"):
+        value, gradient, information = objective(point)
+    finite = np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(information).all()
+    return (float(value) if finite else -np.inf), gradient, information

@@ -1,0 +1,97 @@
+"""Sums over risk sets, as cumulative sums."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qrlearn._utils import Array
+
+
+def sum_by(index: Array, values: Array, size: int) -> Array:
+    """Add up the rows of `values` that share an index."""
+    if values.ndim == 1:
+        return np.bincount(index, values, size).astype(float, copy=False)
+    sums = np.empty((size, values.shape[1]), order="F")
+    for j in range(values.shape[1]):
+        sums[:, j] = np.bincount(index, values[:, j], size)
+    return sums
+
+
+def running_sum(values: Array) -> Array:
+    """Return cumulative sums with a leading 0, so that entry k sums the first k rows."""
+    sums = np.zeros((len(values) + 1, *values.shape[1:]), order="F")
+    np.cumsum(values, axis=0, out=sums[1:])
+    return sums
+
+
+def sum_beyond(index: Array, values: Array, size: int) -> Array:
+    """For each k below `size`, add up the rows whose index exceeds k."""
+    return np.cumsum(sum_by(index, values, size + 1)[:0:-1], axis=0)[::-1]
+
+
+def scale_rows(factor: Array, values: Array) -> Array:
+    """Multiply each row of a vector or a matrix by its factor."""
+    return (values.T * factor).T
+
+
+@dataclass(frozen=True)
+class RiskTable:
+    """Who is at risk at each distinct failure time. It holds no weights, so refits share it.
+
+    Row i is at risk at ``times[start[i]:stop[i]]``, and `failed` marks those that fail at the
+    last of these. `start` is None when nobody enters late.
+    """
+
+    times: Array
+    start: Array | None
+    stop: Array
+    failed: Array
+
+    @classmethod
+    def build(
+        cls, time: Array, failed: Array, entry: Array | None = None, *, fails_last: bool = False
+    ) -> "RiskTable":
+        """Tabulate the rows. With `fails_last`, other rows leave before a tied failure."""
+        distinct, position = np.unique(time, return_inverse=True)
+        has_failure = np.zeros(len(distinct), dtype=bool)
+        has_failure[position[failed]] = True
+        passed = np.r_[0, np.cumsum(has_failure)]
+        stop = passed[position + (failed if fails_last else 1)]
+        times = distinct[has_failure]
+        late = entry is not None and entry.any()
+        start = np.searchsorted(times, entry, "right") if late else None  # type: ignore[arg-type]
+        return cls(times, start, stop, failed)
+
+    def failures(self, values: Array) -> Array:
+        """Sum `values` over the rows that fail at each time."""
+        return sum_by(self.stop * self.failed, values, len(self.times) + 1)[1:]
+
+    def at_risk(self, values: Array) -> Array:
+        """Sum `values` over the rows at risk at each time."""
+        total = sum_beyond(self.stop, values, len(self.times))
+        if self.start is not None:
+            total = total - sum_beyond(self.start, values, len(self.times))
+        return total
+
+    def counts(self, weight: Array) -> tuple[Array, Array]:
+        """Return the weight that fails at each time, and the weight at risk that does not."""
+        lasting = RiskTable(self.times, self.start, self.stop - self.failed, self.failed)
+        remaining = lasting.at_risk(weight)
+        if self.start is not None:  # a difference of sums: make an empty set exactly 0
+            remaining[lasting.at_risk((weight > 0) * 1.0) == 0] = 0.0
+        return self.failures(weight), np.maximum(remaining, 0.0)
+
+    def at_failure(self, per_time: Array) -> Array:
+        """Give each row the entry of `per_time` at its failure, or 0 if it has none."""
+        padded = np.zeros((len(per_time) + 1, *per_time.shape[1:]))
+        padded[1:] = per_time
+        return padded[self.stop * self.failed]
+
+    def while_at_risk(self, per_time: Array) -> Array:
+        """Give each row the sum of `per_time` over the times at which it is at risk."""
+        sums = running_sum(per_time)
+        return sums[self.stop] if self.start is None else sums[self.stop] - sums[self.start]
+
+    def martingale(self, integrand: Array, hazard: Array) -> Array:
+        """Integrate against each row's failure count less its compensator."""
+        return self.at_failure(integrand) - self.while_at_risk(scale_rows(hazard, integrand))

@@ -1,0 +1,143 @@
+"""Five public cohorts, ready to fit."""
+
+from importlib.resources import files
+from typing import Any
+
+import pandas as pd
+from sklearn.utils import Bunch
+
+from qrlearn._data.target import make_target
+from qrlearn._utils import Array
+
+_DAYS_A_YEAR = 365.25
+
+
+def load_rotterdam(*, return_X_y: bool = False) -> Any:
+    """Load 2,982 breast cancer patients: years from surgery to death.
+
+    The columns are ``age`` (years), ``size`` (of the tumour in mm, in three classes), ``grade``
+    (2 or 3) and ``nodes`` (positive lymph nodes), which code to five covariates.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Return ``(data, target)`` alone.
+
+    Returns
+    -------
+    sklearn.utils.Bunch or tuple
+        With ``data``, ``target``, ``frame`` (all the source's columns, in its units) and
+        ``DESCR`` (source and licence).
+    """
+    frame = _read("rotterdam")
+    frame["size"] = pd.Categorical(frame["size"], ["<=20", "20-50", ">50"], ordered=True)
+    y = make_target(frame["dtime"] / _DAYS_A_YEAR, frame["death"])
+    return _pack("rotterdam", frame, ["age", "size", "grade", "nodes"], y, return_X_y)
+
+
+def load_lung(*, return_X_y: bool = False) -> Any:
+    """Load 228 patients with advanced lung cancer: years from enrolment to death.
+
+    The columns are ``age`` (years) and ``sex`` (1 male, 2 female).
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Return ``(data, target)`` alone.
+
+    Returns
+    -------
+    sklearn.utils.Bunch or tuple
+        As for `load_rotterdam`.
+    """
+    frame = _read("lung")
+    y = make_target(frame["time"] / _DAYS_A_YEAR, frame["status"], censored=1)
+    return _pack("lung", frame, ["age", "sex"], y, return_X_y)
+
+
+def load_pbc(*, return_X_y: bool = False, competing_risks: bool = False) -> Any:
+    """Load 418 patients with primary biliary cholangitis: years to death or transplant.
+
+    The columns are ``age`` (years), ``bili`` (bilirubin, mg/dl), ``albumin`` (g/dl) and ``edema``
+    (0 none, 0.5 untreated or treated with success, 1 despite treatment).
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Return ``(data, target)`` alone.
+    competing_risks : bool, default=False
+        Keep transplant (cause 1) and death (cause 2) apart.
+
+    Returns
+    -------
+    sklearn.utils.Bunch or tuple
+        As for `load_rotterdam`.
+    """
+    frame = _read("pbc")
+    event = frame["status"] if competing_risks else frame["status"] > 0
+    y = make_target(frame["time"] / _DAYS_A_YEAR, event)
+    return _pack("pbc", frame, ["age", "bili", "albumin", "edema"], y, return_X_y)
+
+
+def load_mgus2(*, return_X_y: bool = False) -> Any:
+    """Load 1,384 patients with monoclonal gammopathy: years to progression or death.
+
+    Progression is cause 1, and death without it is cause 2. The columns are ``age`` (years, at
+    diagnosis) and ``male`` (0 or 1).
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Return ``(data, target)`` alone.
+
+    Returns
+    -------
+    sklearn.utils.Bunch or tuple
+        As for `load_rotterdam`.
+    """
+    frame = _read("mgus2")
+    frame["male"] = (frame["sex"] == "M").astype(int)
+    progressed = frame["pstat"] == 1
+    months = frame["ptime"].where(progressed, frame["futime"])
+    y = make_target(months / 12, (2 * frame["death"]).where(~progressed, 1))
+    return _pack("mgus2", frame, ["age", "male"], y, return_X_y)
+
+
+def load_channing(*, return_X_y: bool = False) -> Any:
+    """Load 457 residents of a retirement home: age in years at entry and at death.
+
+    The one column is ``male`` (0 or 1). Five more residents of the source, whose exit is not
+    after their entry, are left out.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Return ``(data, target)`` alone.
+
+    Returns
+    -------
+    sklearn.utils.Bunch or tuple
+        As for `load_rotterdam`.
+    """
+    frame = _read("channing")
+    frame = frame[frame["exit"] > frame["entry"]].reset_index(drop=True)
+    frame["male"] = (frame["sex"] == "Male").astype(int)
+    y = make_target(frame["exit"] / 12, frame["cens"], entry=frame["entry"] / 12)
+    return _pack("channing", frame, ["male"], y, return_X_y)
+
+
+def _file(name: str) -> Any:
+    return files("qrlearn.datasets") / "data" / name
+
+
+def _read(name: str) -> pd.DataFrame:
+    with _file(f"{name}.csv").open("rb") as stream:
+        return pd.read_csv(stream)
+
+
+def _pack(name: str, frame: pd.DataFrame, columns: list[str], y: Array, return_X_y: bool) -> Any:
+    X = frame[columns].copy()
+    if return_X_y:
+        return X, y
+    description = _file(f"{name}.txt").read_text(encoding="utf-8")
+    return Bunch(data=X, target=y, frame=frame, feature_names=columns, DESCR=description)

@@ -1,0 +1,1 @@
+"""Estimators that fit a lifetime distribution by maximum likelihood."""

@@ -1,0 +1,1 @@
+"""Regressions that leave the baseline distribution free."""
