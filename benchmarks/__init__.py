@@ -1,0 +1,1 @@
+"""Simulation and speed studies. They are not part of the installed package."""
