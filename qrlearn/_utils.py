@@ -34,6 +34,11 @@ def counted(number: Any, noun: str = "row") -> str:
     return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
 
 
+def finite_rows(matrix: Array) -> Array:
+    """Tell which rows hold only finite numbers."""
+    return np.asarray(np.isfinite(matrix).all(axis=1))
+
+
 def divide(numerator: Any, denominator: Any) -> Array:
     """Divide, with 0 wherever the denominator is not positive (an empty risk set)."""
     result = np.zeros(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)))

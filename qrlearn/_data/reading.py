@@ -29,7 +29,7 @@ def read_sample(
     sample = Sample(
         time=target["time"].copy(),
         event=target["event"].astype(np.int16),
-        entry=target["entry"].copy() if len(target.dtype) == 3 else np.zeros(n_rows),
+        entry=target["entry"].copy() if "entry" in (target.dtype.names or ()) else np.zeros(n_rows),
         weight=weight,
         X=np.empty((n_rows, 0)) if X is None else X,
         rows=np.arange(n_rows),

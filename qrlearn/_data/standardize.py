@@ -45,7 +45,7 @@ class Standardizer:
             if left[0] > max(_COLLINEAR * covariance[j, j], (1e-14 * mean[j]) ** 2):
                 factor[j:, j] = left / np.sqrt(left[0])
                 aliased[j] = False
-        rank = np.count_nonzero(~aliased)
+        rank = int(np.count_nonzero(~aliased))
         rotation = np.zeros((n_columns, rank))
         if rank:
             lower = factor[np.ix_(~aliased, ~aliased)]

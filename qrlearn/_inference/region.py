@@ -150,7 +150,7 @@ class ConfidenceRegion:
         if np.isscalar(grid):
             size = check_count(grid, "grid", 2)
             check_grid_size([size] * n_params)
-            return [np.linspace(*ends, size) for ends in self._window(workers)]
+            return [np.linspace(low, high, size) for low, high in self._window(workers)]
         if isinstance(grid, Mapping):
             grid = [grid.get(name, []) for name in self.params]
         axes = [grid] if n_params == 1 and len(grid) and np.isscalar(grid[0]) else list(grid)

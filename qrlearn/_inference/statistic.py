@@ -10,7 +10,7 @@ from scipy.special import chdtri
 
 from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Quantities
-from qrlearn._utils import Array
+from qrlearn._utils import Array, finite_rows
 
 _DOUBLINGS = 12  # still accepted 4,096 steps away means that the end is open
 
@@ -76,7 +76,7 @@ class Statistic(ABC):
     def standard_errors(self, quantities: Quantities) -> Array:
         """Return the delta-method standard errors; inf for a quantity that has no gradient."""
         gradient = quantities.jacobian(self.estimate)
-        finite = np.isfinite(gradient).all(axis=1)
+        finite = finite_rows(gradient)
         gradient = np.where(finite[:, None], gradient, 0.0)
         variance = ((gradient @ self.covariance) * gradient).sum(axis=1)
         return np.where(finite, np.sqrt(np.maximum(variance, 0.0)), np.inf)
@@ -132,6 +132,6 @@ def mahalanobis(differences: Array, covariance: Array) -> Array:
         return np.zeros(len(differences))
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-200))
     inverse = np.linalg.pinv(covariance / np.outer(spread, spread), 1e-14, hermitian=True)
-    finite = np.isfinite(differences).all(axis=1)
+    finite = finite_rows(differences)
     scaled = np.where(finite[:, None], differences, 0.0) / spread
     return np.where(finite, ((scaled @ inverse) * scaled).sum(axis=1), np.inf)

@@ -1,0 +1,134 @@
+"""How every estimator reads its question, `X` and `y`."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from qrlearn._data import options
+from qrlearn._data.columns import ColumnCoder, as_table, count_rows
+from qrlearn._data.reading import read_sample
+from qrlearn._data.sample import Sample
+from qrlearn._data.standardize import Standardizer
+from qrlearn._utils import Array, counted, listing, warn
+from qrlearn.exceptions import NotIdentifiedError
+
+
+@dataclass(frozen=True)
+class Question:
+    """What a model was fitted to answer. `cause` is None where there is one kind of event."""
+
+    t0: float
+    quantile: float
+    cause: int | None
+
+    @classmethod
+    def of(cls, estimator: Any) -> "Question":
+        """Check an estimator's options. One without a quantile is scored at the median."""
+        return cls(
+            options.check_number(estimator.t0, "t0"),
+            options.check_probability(getattr(estimator, "quantile", 0.5), "quantile"),
+            options.check_cause(estimator.cause) if hasattr(estimator, "cause") else None,
+        )
+
+
+class SurvivalRegressor(RegressorMixin, BaseEstimator):
+    """A scikit-learn regressor that takes censored targets and codes its own columns."""
+
+    _covariates: ClassVar[str] = "required"
+    """Whether X is "required", "optional" or "ignored"."""
+    _for_several_causes: ClassVar[str] = "CompetingRisksQRL"
+    """The estimator to name when the target has several causes."""
+
+    _question: Question
+    _coder: ColumnCoder | None
+
+    @property
+    def _feature_names(self) -> list[str]:
+        return [] if self._coder is None else self._coder.names
+
+    def _standardize(self, sample: Sample, n_other: int = 1) -> Standardizer:
+        """Find working coordinates, and check that there are events enough to fit them.
+
+        `n_other` counts the parameters that are not coefficients of X.
+        """
+        t0, cause = self._question.t0, self._question.cause
+        if not len(sample):
+            raise NotIdentifiedError(
+                f"Nobody is under observation beyond t0={t0:g}, so no quantile can be estimated. "
+                "Choose an earlier t0, and check that it is in the unit of y."
+            )
+        n_events = np.count_nonzero(sample.event == (cause or 1))
+        needed = sample.X.shape[1] + n_other
+        if n_events and sample.X.shape[1] <= 2 * len(sample) + 100:
+            standardizer = Standardizer.learn(sample.X, sample.weight)
+            needed -= np.count_nonzero(standardizer.aliased)
+        if n_events < max(needed, 1):
+            of_cause = f" of cause {cause}" if cause else ""
+            raise NotIdentifiedError(
+                f"The data have {counted(n_events, 'event')}{of_cause} "
+                f"in {counted(len(sample), 'sample')} for t0={t0:g}, too few for "
+                f"{counted(needed, 'parameter')}: no quantile can be estimated. Use fewer "
+                "covariates or an earlier t0, and check how events are coded."
+            )
+        if standardizer.aliased.any():
+            names = np.array(self._feature_names)[standardizer.aliased]
+            warn(
+                f"Constant or collinear columns are aliased: {listing(names, 50)}. They get a "
+                "coefficient of 0 and no interval; drop them to silence this warning."
+            )
+        return standardizer
+
+    def _encode(self, X: Any, *, reset: bool = False, any_rows: bool = False) -> Any:
+        """Return `X` as a matrix of numbers. Without covariates it has no columns.
+
+        None gives one row, except at fit and with `any_rows`, where it stays None.
+        """
+        if reset:
+            self._coder = None
+            if X is None and self._covariates == "required":
+                raise ValueError(
+                    f"{type(self).__name__} needs covariates, but X is None. For one sample use "
+                    "KaplanMeierQRL or AalenJohansenQRL."
+                )
+        else:
+            check_is_fitted(self)
+        if X is None:
+            if self._coder is not None:
+                raise ValueError(f"X is None, but the model needs {listing(self._coder.columns)}.")
+            return None if reset or any_rows else np.empty((1, 0))
+        if self._covariates == "ignored" or (self._coder is None and not reset):
+            if reset and len(getattr(X, "shape", ())) == 2:
+                self.n_features_in_ = X.shape[1]
+            return np.empty((count_rows(X), 0))
+        table = as_table(X)
+        if table.shape[1] == 0:
+            raise ValueError(
+                f"X has 0 feature(s) (shape={table.shape}) while a minimum of 1 is required. For "
+                "a model without covariates use KaplanMeierQRL, or ParametricQRL with X=None."
+            )
+        validate_data(self, table, reset=reset, skip_check_array=True)
+        if self._coder is None:
+            self._coder = ColumnCoder.learn(table)
+        return self._coder.encode(table)
+
+    def _read(self, X: Array | None, y: Any, sample_weight: Any, *, coded: bool = False) -> Sample:
+        sample = read_sample(y, sample_weight, X, coded=coded)
+        if self._question.cause is None and sample.event.max(initial=0) > 1:
+            raise ValueError(
+                f"y has several kinds of event, and {type(self).__name__} is for one. Use "
+                f"{self._for_several_causes}, or say what counts as the event with "
+                "make_target(time, event, censored=..., causes=[[...]])."
+            )
+        return sample
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        tags.input_tags.sparse = True
+        tags.regressor_tags.poor_score = True  # the checks' bar is for R², not D²
+        if self._covariates == "ignored":
+            tags.no_validation = tags.input_tags.allow_nan = True
+        return tags
