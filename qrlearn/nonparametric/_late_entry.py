@@ -1,0 +1,48 @@
+"""Warnings for the two ways in which late entry undermines a product-limit curve."""
+
+import numpy as np
+
+from qrlearn._numerics.incidence import IncidenceCurve
+from qrlearn._utils import counted, warn
+
+_FEW_ROWS = 5  # one event among fewer rows takes a quarter or more off the curve
+_UNWATCHED_SHARE = 0.05
+
+
+def check_late_entry(curve: IncidenceCurve, t0: float, estimate: float) -> None:
+    """Warn of a nearly empty risk set, or of time in which nobody was watched."""
+    if curve.survivors.entry.any():
+        _check_collapse(curve, t0, estimate)
+        _check_gaps(curve, t0, estimate)
+
+
+def _check_collapse(curve: IncidenceCurve, t0: float, estimate: float) -> None:
+    times, rows = curve.table.times, curve.table.at_risk(np.ones(len(curve.survivors)))
+    size = np.maximum(rows, curve.at_risk)  # a row may stand for many subjects
+    largest_later = np.maximum.accumulate(size[::-1])[::-1]
+    emptied = (curve.remaining == 0) & (times <= curve.survivors.entry.max())
+    thin = (size < _FEW_ROWS) & (largest_later >= 2 * _FEW_ROWS)
+    harmful = np.flatnonzero(((emptied | thin) & (times <= estimate)) | (emptied & thin))
+    if len(harmful):
+        last = harmful[-1]
+        effect = "collapses to zero" if emptied[harmful].any() else "nearly collapses"
+        warn(
+            f"The survival curve {effect} early: with late entry, the risk set at the event at "
+            f"time {t0 + times[last]:g} holds only {counted(size[last], 'subject')}, and others "
+            "enter after it. The estimate is unreliable; choose a t0 beyond that time."
+        )
+
+
+def _check_gaps(curve: IncidenceCurve, t0: float, estimate: float) -> None:
+    # The risk set is empty wherever the k-th exit comes before the (k + 1)-th entry.
+    entries = np.sort(curve.survivors.entry)
+    exits = np.r_[0.0, np.sort(curve.survivors.time)]
+    span = min(estimate, exits[-1])
+    gaps = np.maximum(np.minimum(entries, span) - exits[:-1], 0.0)
+    if gaps.sum() > _UNWATCHED_SHARE * span:
+        widest = gaps.argmax()
+        warn(
+            f"Nobody is under observation between times {t0 + exits[widest]:g} and "
+            f"{t0 + entries[widest]:g}. The curve takes it that no event happens there, so the "
+            "residual life may be too long; choose a t0 beyond that gap."
+        )
