@@ -2,5 +2,6 @@
 
 from qrlearn.nonparametric._aalen_johansen import AalenJohansenQRL
 from qrlearn.nonparametric._kaplan_meier import KaplanMeierQRL
+from qrlearn.nonparametric._mean import MeanResidualLife
 
-__all__ = ["AalenJohansenQRL", "KaplanMeierQRL"]
+__all__ = ["AalenJohansenQRL", "KaplanMeierQRL", "MeanResidualLife"]
