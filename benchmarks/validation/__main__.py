@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from benchmarks.validation._cells import cell_key, load_study, study_names
+from benchmarks.validation._page import write_page
 from benchmarks.validation._run import read_results, run_cell, save_result
 
 
@@ -46,6 +47,7 @@ def main(arguments=None):
     add("--cells", default="", metavar="PATTERN", help="a regular expression for 'table: name'")
     add("--seed", type=int, default=0, help="another seed gives independent replicates")
     add("--show", action="store_true", help="print the saved results, and run nothing")
+    add("--page", type=Path, metavar="FILE", help="then rewrite the tables of docs/validation.md")
     options = parser.parse_args(arguments)
     if unknown := set(options.study) - set(study_names()):
         parser.error(f"no study is named {sorted(unknown)}; choose from {study_names()}")
@@ -69,6 +71,8 @@ def main(arguments=None):
         lines = describe(cell, result) if result else [f"{cell_key(cell)}  [not run]"]
         print(*lines, sep="\n", flush=True)
         crashed |= bool(result and result.crashes)
+    if options.page:
+        write_page(options.page, options.output)
     return int(crashed)
 
 

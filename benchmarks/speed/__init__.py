@@ -1,0 +1,1 @@
+"""How fast, beside the peers? Run ``python -m benchmarks.speed --help``."""

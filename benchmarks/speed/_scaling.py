@@ -1,0 +1,111 @@
+"""qrlearn against itself: more rows, more workers, and the cost of importing it."""
+
+import json
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+import qrlearn
+from benchmarks.speed import _data
+from benchmarks.speed._measure import best_time, in_new_process, peak_bytes
+
+
+@dataclass(frozen=True)
+class Growth:
+    """One estimator's fit at two sizes."""
+
+    job: str
+    data: Callable = _data.lifetimes
+    n_covariates: int = 10
+    options: dict = field(default_factory=dict)
+    sizes: tuple[int, int] = (100_000, 1_000_000)
+
+    def run(self, clock):
+        samples = [self.data(n, self.n_covariates) for n in self.sizes]
+        runs = [in_new_process(self._measure, X, y, clock) for X, y in samples]
+        seconds, allocated, peak = zip(*runs, strict=True)
+        return {
+            "job": self.job,
+            "shape": (self.sizes, self.n_covariates),
+            "seconds": seconds,
+            "allocated": allocated,
+            "peak": peak[-1],
+        }
+
+    def _measure(self, X, y, clock):
+        def fit():
+            self._estimator().fit(X if self.n_covariates else None, y)
+
+        warnings.simplefilter("ignore")
+        seconds, _ = best_time(lambda: fit, clock)
+        peak = peak_bytes()
+        tracemalloc.start()
+        fit()
+        return seconds, tracemalloc.get_traced_memory()[1], peak
+
+    def _estimator(self):
+        if self.job == "SurvivalCurveQRL":
+            from lifelines import WeibullAFTFitter
+
+            return qrlearn.SurvivalCurveQRL(estimator=WeibullAFTFitter())
+        return getattr(qrlearn, self.job)(**self.options)
+
+
+_ONE_CAUSE = {"quantile": 0.3}
+GROWTHS = [
+    Growth("JungJeongQRL"),
+    Growth("InverseWeightedQRL"),
+    Growth("CompetingRisksQRL", _data.two_causes, options=_ONE_CAUSE),
+    Growth("EmpiricalLikelihoodQRL"),
+    Growth("ParametricQRL"),
+    Growth("ParametricCompetingRisksQRL", _data.two_causes, options=_ONE_CAUSE),
+    Growth("FineGrayQRL", _data.two_causes, options=_ONE_CAUSE),
+    Growth("CoxQRL"),
+    Growth("SurvivalCurveQRL"),
+    Growth("KaplanMeierQRL", n_covariates=0),
+    Growth("AalenJohansenQRL", _data.two_causes, 0, _ONE_CAUSE),
+    Growth("LengthBiasedQRL", _data.prevalent_cohort, 0),
+    Growth("MeanResidualLife", n_covariates=0),
+    Growth("ThresholdQRL", _data.marker, 1, {"threshold": 0.0}),
+]
+
+
+class TwoWorkers:
+    """A region's grid, sized to take about ten seconds on one worker. Always by the wall clock."""
+
+    job = "two workers"
+
+    def run(self, clock):
+        X, y = _data.lifetimes(2_000, 5)
+
+        def region(n_jobs, size):
+            model = qrlearn.JungJeongQRL(n_jobs=n_jobs).fit(X, y)
+            start = time.perf_counter()
+            statistic = model.confidence_region(["x0", "x1"], grid=size).statistic
+            return time.perf_counter() - start, statistic
+
+        size = round(41 * (10 / region(1, 41)[0]) ** 0.5)
+        seconds, answers = zip(*(region(n_jobs, size) for n_jobs in (1, 2, 2)), strict=True)
+        agree = all(np.array_equal(answers[0], answer) for answer in answers)
+        return {"job": self.job, "size": size, "seconds": seconds, "agree": agree}
+
+
+class Import:
+    job = "import"
+    _PROBE = """
+import json, sys, time
+start = time.perf_counter()
+import qrlearn
+heavy = [name for name in ("matplotlib", "lifelines") if name in sys.modules]
+print(json.dumps({"seconds": time.perf_counter() - start, "loaded": heavy}))
+"""
+
+    def run(self, clock):
+        output = subprocess.check_output([sys.executable, "-c", self._PROBE])
+        return {"job": self.job} | json.loads(output)

@@ -1,0 +1,134 @@
+"""Render saved results as the tables of the manual's validation page."""
+
+import inspect
+from itertools import groupby
+
+from benchmarks._markdown import replace_section, table
+from benchmarks.validation._cells import cell_key, load_study, study_names
+from benchmarks.validation._run import read_results
+
+
+def write_page(page, directory):
+    studies = []
+    for name in study_names():
+        study, results = load_study(name), read_results(directory, name)
+        if missing := [cell_key(cell) for cell in study.CELLS if cell_key(cell) not in results]:
+            raise ValueError(f"{directory} has no result for these cells of {name}: {missing}")
+        title, _, description = inspect.getdoc(study).partition("\n")
+        runs = [(cell, results[cell_key(cell)]) for cell in study.CELLS]
+        studies.append((name, title.rstrip("."), description.strip(), runs))
+    replace_section(page, "overview", overview(studies))
+    replace_section(page, "results", "\n\n".join(section(*study[1:]) for study in studies))
+
+
+def overview(studies):
+    rows = []
+    for name, title, _, runs in studies:
+        judged = [
+            (cell, outcome, figure)
+            for cell, result in runs
+            for outcome, figure in result.figures.items()
+            if cell.met(outcome, figure) is not None
+        ]
+        missed = [entry for entry in judged if not entry[0].met(*entry[1:])]
+        rows.append(
+            [
+                title,
+                f"`{name}`",
+                len(runs),
+                len(judged),
+                len(judged) - len(missed),
+                len(missed),
+                sum(not _near(*entry) for entry in missed),
+                f"{sum(result.cpu_seconds for _, result in runs) / 60:.0f}",
+            ]
+        )
+    header = ["study", "name", "cells", "targets", "met", "missed", "by over 2 errors"]
+    return table([*header, "CPU minutes"], rows)
+
+
+def section(title, description, runs):
+    parts = [f"## {title}", description]
+    headings = list(dict.fromkeys(cell.table for cell, _ in runs))
+    for heading in headings:
+        shown = [(cell, result) for cell, result in runs if cell.table == heading]
+        parts += [heading and f"### {heading}", results_table(shown), notes(shown)]
+    return "\n\n".join(filter(None, parts))
+
+
+def results_table(runs):
+    outcomes = list(dict.fromkeys(name for _, result in runs for name in result.figures))
+    rows = [
+        [
+            cell.name,
+            f"{result.replicates:,}",
+            result.failed,
+            *(entry(cell, result, outcome) for outcome in outcomes),
+        ]
+        for cell, result in runs
+    ]
+    return table(["design", "replicates", "failed", *outcomes], rows)
+
+
+def entry(cell, result, outcome):
+    figure, target = result.figures.get(outcome), cell.target(outcome)
+    if figure is None:
+        return ""
+    text = _number(figure, figure.value)
+    if cell.met(outcome, figure) is False:
+        text = f"**{text} missed**"
+    elif not target.judged:
+        text = f"*{text}*"
+    if figure.kind in ("power", "sd"):
+        text += f" ± {_number(figure, figure.error)}"
+    if target.published is not None:
+        text += f" [{target.published:g}]"
+    lost = result.replicates - result.failed - figure.count
+    remarks = [
+        figure.bias is not None and f"bias {figure.bias:+.3f}",
+        figure.infinite and f"{figure.infinite:,} infinite",
+        lost and f"{lost:,} failed",
+    ]
+    return text + (f" ({', '.join(filter(None, remarks))})" if any(remarks) else "")
+
+
+def notes(runs):
+    """List each miss with its target, and each note once for the cells in a row that share it."""
+    items = []
+    for note, group in groupby(runs, lambda run: run[0].note):
+        cells = [_misses(cell, result) for cell, result in group]
+        cells = [name + misses for name, misses in cells if misses or note]
+        if cells:
+            items.append(f"- {'; '.join(cells)}. {note}".rstrip())
+    return "\n".join(items)
+
+
+def _misses(cell, result):
+    words = []
+    for outcome, figure in result.figures.items():
+        if cell.met(outcome, figure) is not False:
+            continue
+        band = cell.band(outcome, figure)
+        if band and not band[0] <= figure.value <= band[1]:
+            low, high = (_number(figure, end) for end in band)
+            value, error = _number(figure, figure.value), _number(figure, figure.error)
+            words.append(f"{outcome} {value} ± {error}, outside {low} to {high}")
+        else:
+            words.append(f"{outcome} bias {figure.bias:+.3f}, over {cell.target(outcome).max_bias}")
+    if words and result.warned:
+        words += [f"{count:,} replicates gave {name}" for name, count in result.warned.items()]
+    if result.crashes:
+        words.append(f"{len(result.crashes)} crashes")
+    return f"**{cell.name}**", f" ({'; '.join(words)})" if words else ""
+
+
+def _near(cell, outcome, figure):
+    """Tell whether a figure is outside its band by no more than twice its simulation error."""
+    band = cell.band(outcome, figure)
+    return (
+        bool(band) and 0 < max(band[0] - figure.value, figure.value - band[1]) <= 2 * figure.error
+    )
+
+
+def _number(figure, value):
+    return f"{value:.{3 if figure.kind == 'sd' else 1}f}"

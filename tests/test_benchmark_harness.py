@@ -1,0 +1,86 @@
+"""The validation harness, on a normal mean, where every rate is known exactly."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from benchmarks._markdown import replace_section
+from benchmarks.validation import Cell, Estimate, Hit, Interval, Power, Size, Target
+from benchmarks.validation._page import section
+from benchmarks.validation._run import read_results, run_cell, save_result
+from qrlearn.exceptions import NotIdentifiedError
+
+
+def normal_mean(rng, half_width=1.96):
+    z = rng.normal()
+    return {
+        "interval": Interval(z - half_width, z + half_width, 0.0),
+        "region": Hit(abs(z) < half_width),
+        "size": Size(2 * norm.sf(abs(z))),
+        "power": Power(2 * norm.sf(abs(z + 2))),
+        "estimate": Estimate(3 * z + 1, 0.0),
+    }
+
+
+def troubled(rng):
+    kind = rng.integers(5)
+    if kind == 0:
+        raise NotIdentifiedError("too few events")
+    if kind == 1:
+        raise KeyError("a defect")
+    if kind == 2:
+        warnings.warn("take care", stacklevel=1)
+    return {"interval": Interval(0.0, {2: 2.0, 3: np.inf, 4: np.nan}[kind], 1.0)}
+
+
+def test_figures_match_their_known_values():
+    figures = run_cell(Cell("normal", normal_mean), 2000).figures
+    power = 100 * (norm.cdf(2 - 1.96) + norm.cdf(-2 - 1.96))
+    known = {"interval": 95, "region": 95, "size": 5, "power": power, "estimate": 3}
+    for name, value in known.items():
+        assert abs(figures[name].value - value) < 3 * figures[name].error
+    assert figures["interval"].error == pytest.approx(100 * np.sqrt(0.95 * 0.05 / 2000), rel=0.15)
+    assert figures["estimate"].error == pytest.approx(3 / np.sqrt(2 * 2000), rel=0.15)
+    assert figures["estimate"].bias == pytest.approx(1, abs=0.2)
+
+
+def test_results_depend_on_the_seed_and_not_on_the_workers():
+    cell = Cell("normal", normal_mean)
+    serial = run_cell(cell, 40).figures
+    assert run_cell(cell, 40, n_jobs=2).figures == serial
+    assert run_cell(cell, 40, seed=1).figures != serial
+
+
+def test_every_replicate_is_accounted_for():
+    result = run_cell(Cell("troubled", troubled), 500)
+    figure = result.figures["interval"]
+    refused, with_nan = result.failed - len(result.crashes), 500 - result.failed - figure.count
+    counts = [refused, len(result.crashes), result.warned["UserWarning"], figure.infinite, with_nan]
+    assert sum(counts) == 500
+    assert min(counts) > 70
+    assert "a defect" in result.crashes[0]
+
+
+def test_the_page_marks_a_miss_and_gives_its_note(tmp_path):
+    narrow = partial(normal_mean, half_width=1.0)
+    cells = [
+        Cell("right", normal_mean, survivors=100),
+        Cell("narrow", narrow, targets={"power": Target(published=90)}, note="Widen it."),
+    ]
+    for cell in cells:
+        save_result(tmp_path, "study", cell, run_cell(cell, 2000))
+    saved = read_results(tmp_path, "study")
+    page = tmp_path / "page.md"
+    page.write_text("before\n<!-- results -->\nstale\n<!-- /results -->\nafter\n")
+    replace_section(page, "results", section("Title", "", [(c, saved[c.name]) for c in cells]))
+    text = page.read_text()
+    rows = {line.split()[1]: line for line in text.splitlines() if line.startswith("|")}
+    assert "missed" not in rows["right"]
+    assert rows["narrow"].count("missed") == 3
+    assert "[90]" in rows["narrow"]
+    assert "outside 93.5 to 96.5" in text
+    assert "Widen it." in text
+    assert text.startswith("before") and text.endswith("after\n") and "stale" not in text
