@@ -7,6 +7,7 @@ Times may be on any increasing scale.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 
@@ -23,7 +24,8 @@ _WORST_ERROR = 0.35
 class Censoring(ABC):
     """A fitted censoring model. Every argument and result has one entry for each row.
 
-    A *position* counts the jumps of a row's curve that lie before some time.
+    A *position* counts the jumps of a row's curve that lie before some time. `position` and
+    `survival` also take several columns at once.
     """
 
     own_position: Array
@@ -50,6 +52,10 @@ class Censoring(ABC):
         """Return how long each row's follow-up can be relied on; inf where censoring is light."""
 
     @abstractmethod
+    def last(self, times: Array) -> Array:
+        """Return the largest of `times` among the rows that share each row's curve."""
+
+    @abstractmethod
     def jump(self, rows: Array, position: Array) -> tuple[Array, Array]:
         """Return the time of the jump that follows each position, and G after it."""
 
@@ -69,23 +75,27 @@ class KaplanMeierCensoring(Censoring):
         return KaplanMeierCensoring(self.table, weight)
 
     def position(self, times: Array, *, before: bool = False) -> Array:
-        side = "left" if before else "right"
-        if len(times) and times.min() == times.max():
-            return np.full(len(times), self.table.times.searchsorted(times[0], side))  # type: ignore[call-overload]
-        return self.table.times.searchsorted(times, side)  # type: ignore[call-overload]
+        side: Literal["left", "right"] = "left" if before else "right"
+        if times.size and times.min() == times.max():
+            return np.full(times.shape, self.table.times.searchsorted(times.min(), side))
+        return self.table.times.searchsorted(times, side)
 
     def survival(self, position: Array) -> Array:
         return np.exp(-self.cumulative[position])
 
     def influence(self, terms: Array, position: Array) -> Array:
-        return self._through_steps(sum_beyond(position, terms, len(self.lost)))
+        return self.propagate(sum_beyond(position, terms, len(self.lost)))
 
-    def _through_steps(self, later: Array) -> Array:
+    def propagate(self, by_step: Array, by_log_risk: Any = None) -> Array:
+        """Turn derivatives by each step of H, and by each row's log risk, into an influence."""
         hazard = self.lost / (self.lost + self.remaining)
-        return self.table.martingale(scale_rows(divide(1.0, self.remaining), later), hazard)
+        return self.table.martingale(scale_rows(divide(1.0, self.remaining), by_step), hazard)
 
     def horizon(self) -> Array:
         return np.full(len(self.weight), self._horizon(1.0))
+
+    def last(self, times: Array) -> Array:
+        return np.full(len(times), times.max())
 
     def _horizon(self, risk: Array | float) -> Array:
         # Weights that average below 1 are not counts of subjects: judge by the rows instead.
@@ -118,24 +128,27 @@ class CoxCensoring(KaplanMeierCensoring):
         return CoxCensoring(self.table, weight, self.model.X)
 
     def survival(self, position: Array) -> Array:
-        return np.exp(-self.cumulative[position] * self.model.risk)
+        return np.exp(-scale_rows(self.model.risk, self.cumulative[position]))
 
     @cached_property
     def _coefficient_influence(self) -> Array:
         return self.model.scores() @ self.optimum.covariance
 
     def influence(self, terms: Array, position: Array) -> Array:
+        terms = scale_rows(self.model.risk, terms)
+        reached = np.where(np.isfinite(self.cumulative), self.cumulative, 0.0)[position]
+        by_step = sum_beyond(position, terms, len(self.lost))
+        return self.propagate(by_step, scale_rows(reached, terms))
+
+    def propagate(self, by_step: Array, by_log_risk: Any = None) -> Array:
         model, table = self.model, self.table
-        terms = scale_rows(model.risk, terms)
-        later = sum_beyond(position, terms, len(self.lost))
         steps = np.where(self.remaining > 0, self.steps, 0.0)  # no term lies beyond G = 0
-        share = scale_rows(steps / model.exposure, later)
+        share = scale_rows(steps / model.exposure, by_step)
         through_mean = table.while_at_risk(share) - scale_rows(
             model.risk, table.while_at_risk(scale_rows(self.dilution, share))
         )
-        steps = steps * self.dilution
-        slope = (model.X.T * running_sum(steps)[position]) @ terms - (model.mean.T * steps) @ later
-        through_steps = self._through_steps(scale_rows(self.dilution, later))
+        slope = model.X.T @ by_log_risk - (model.mean.T * (steps * self.dilution)) @ by_step
+        through_steps = super().propagate(scale_rows(self.dilution, by_step))
         return through_steps + through_mean + self._coefficient_influence @ slope
 
     def horizon(self) -> Array:
@@ -177,6 +190,9 @@ class StratifiedCensoring(Censoring):
 
     def horizon(self) -> Array:
         return self._join([curve.horizon() for curve in self.curves])
+
+    def last(self, times: Array) -> Array:
+        return self._join([curve.last(times[rows]) for curve, rows in self._each()])
 
     def jump(self, rows: Array, position: Array) -> tuple[Array, Array]:
         times, after = np.empty(len(rows)), np.empty(len(rows))

@@ -1,0 +1,315 @@
+"""The three estimating equations of the model log(quantile) = Z @ beta.
+
+Each is a weighted sum of ``z * residual`` over the kept rows. A residual has mean 0 at the true
+fit, and is signed to rise with it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qrlearn._numerics.censoring import Censoring
+from qrlearn._numerics.linear_program import solve_program
+from qrlearn._numerics.risk import scale_rows
+from qrlearn._numerics.scoring import cut_at_horizon
+from qrlearn._utils import Array, divide
+
+ON_FIT = 1e-9  # a log time within this of the fit lies on it
+_BLOCK = 8192
+
+
+def gram(Z: Array, weight: Array) -> Array:
+    """Return ``Z.T @ diag(weight) @ Z``, in blocks that stay in cache."""
+    starts = range(0, len(Z), _BLOCK)
+    blocks = ((Z[start : start + _BLOCK], weight[start : start + _BLOCK]) for start in starts)
+    return sum(((part.T * w) @ part for part, w in blocks), np.zeros((Z.shape[1],) * 2))
+
+
+def has_full_rank(Z: Array, weight: Array) -> bool:
+    """Tell whether the rows of positive weight span a standardised design."""
+    values = np.linalg.eigvalsh(gram(Z, weight))
+    return bool(values[0] > 1e-11 * values[-1])
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The survivors at t0. Times, horizons and the censoring curve are in log residual time.
+
+    `Z` is a standardised design with the ones first. Every row informs the censoring curve, but
+    only the `kept` rows enter an equation, and nothing that follows a row's `horizon` is used.
+    """
+
+    Z: Array
+    log_time: Array
+    event: Array
+    weight: Array
+    censoring: Censoring
+    horizon: Array
+    kept: Array
+    quantile: float
+    cause: int = 1
+
+    def replace(self, **fields: Any) -> "Cohort":
+        """Return the cohort with some fields changed."""
+        return replace(self, **fields)
+
+    def reweighted(self, weight: Array) -> "Cohort":
+        """Return the same rows under other weights, with the censoring curve refitted."""
+        return replace(self, weight=weight, censoring=self.censoring.reweighted(weight))
+
+    @cached_property
+    def kept_weight(self) -> Array:
+        """The weights, with 0 for the rows that are left out."""
+        return self.weight * self.kept
+
+    @cached_property
+    def inverse_gram(self) -> Array:
+        """The inverse of Z'Z over the kept rows."""
+        return np.linalg.inv(gram(self.Z, self.kept_weight))
+
+    @cached_property
+    def leverage(self) -> Array:
+        """Each row's leverage for one unit of weight."""
+        return np.einsum("ij,ij->i", self.Z @ self.inverse_gram, self.Z)
+
+
+class EventEquation:
+    """Events up to the fit, weighted by 1/G, less the quantile: Jeong (2014), equation (4.46).
+
+    The residual is ``jump * (log_time <= fit) - level``, the gradient of a convex function.
+    """
+
+    def __init__(self, cohort: Cohort) -> None:
+        self.cohort = cohort
+        self.jump, self.level = self._jump_and_level()
+
+    def _jump_and_level(self) -> tuple[Array, Array]:
+        c = self.cohort
+        counted = c.kept & (c.event == c.cause) & (c.log_time <= c.horizon)
+        return divide(counted, c.censoring.survival(c.censoring.own_position)), c.quantile * c.kept
+
+    def below(self, fit: Array) -> Array:
+        """Mark the rows that end at or before the fit, which may have several columns."""
+        return (self.cohort.log_time <= fit.T + ON_FIT).T
+
+    def residuals(self, fit: Array) -> Array:
+        """Return each row's residual at the fit, which may have several columns."""
+        return (self.jump * self.below(fit).T - self.level).T
+
+    def value(self, beta: Array) -> Array:
+        """Return the estimating function at `beta`, or at each of its columns."""
+        c = self.cohort
+        return c.Z.T @ scale_rows(c.weight, self.residuals(c.Z @ beta))
+
+    def scale(self, fit: Array) -> float:
+        """Return the events' mean distance below the fit: the side that censoring never hides."""
+        distance, weight = fit - self.cohort.log_time, self.cohort.weight * self.jump
+        for rows in (distance > ON_FIT, np.abs(distance) > ON_FIT):
+            if (total := weight @ rows) > 0:
+                return float((weight * rows) @ np.abs(distance) / total)
+        return 1e-3  # every event lies on the fit
+
+    def influence(self, beta: Array) -> Array:
+        """Differentiate the estimating function by each row's weight."""
+        return self.event_influence(self.below(self.cohort.Z @ beta), self.cohort.Z)
+
+    def event_influence(self, below: Array, columns: Array) -> Array:
+        """Return the influence on the sum of ``columns * (jump * below - level)``."""
+        c, counted = self.cohort, self.jump * below
+        terms = scale_rows(c.weight * counted, columns)
+        through_curve = c.censoring.influence(terms, c.censoring.own_position)
+        return scale_rows(counted - self.level, columns) + through_curve
+
+    def solve(self, guess: Array | None = None) -> Array | None:
+        """Return the root, or None where there is none. A `guess` only saves time."""
+        return self.solve_with_offset(0.0, guess)
+
+    def solve_with_offset(self, offset: Array | float, guess: Array | None) -> Array | None:
+        """Solve ``sum(z * (jump * below - level)) + offset = 0`` as a linear program."""
+        c = self.cohort
+        if not self._spans:
+            return None
+        linear = (c.weight * (self.jump - self.level)) @ c.Z + offset
+        return solve_program(c.Z, c.log_time, c.weight * self.jump, linear, guess)
+
+    @cached_property
+    def _spans(self) -> bool:
+        return has_full_rank(self.cohort.Z, self.cohort.weight * (self.jump > 0))
+
+    def steps(self, low: Array, high: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """List where residuals step as each fit rises from `low` to `high`: rows, fits, sizes."""
+        rows = np.flatnonzero((self.jump > 0) & self.below(high) & ~self.below(low))
+        yield rows, self.cohort.log_time[rows], self.jump[rows]
+
+    def count_steps(self, low: Array, high: Array) -> int:
+        """Bound the length of `steps` without listing them."""
+        return np.count_nonzero(self.below(high) & ~self.below(low))
+
+
+class CompleteCaseEquation(EventEquation):
+    """Quantile regression on the complete rows, weighted by 1/G: Jeong (2014), equation (3.39).
+
+    A row still at risk at its horizon is complete, and lies beyond every fit. With no horizon
+    the last time counts as an event. `complete` holds the weights 1/G.
+    """
+
+    def _jump_and_level(self) -> tuple[Array, Array]:
+        c = self.cohort
+        end = np.minimum(c.horizon, c.log_time.max())
+        self.outcome, inverse = cut_at_horizon(c.log_time, c.event, c.cause, c.censoring, end)
+        self.complete = inverse * c.kept
+        counted = (c.event == c.cause) & (c.log_time <= c.horizon)
+        counted |= (c.event == 0) & np.isinf(c.horizon)
+        return self.complete * counted, c.quantile * self.complete
+
+    def event_influence(self, below: Array, columns: Array) -> Array:
+        c = self.cohort
+        terms = scale_rows(self.jump * below - self.level, columns)
+        position = np.minimum(
+            c.censoring.own_position, c.censoring.position(c.horizon, before=True)
+        )
+        return terms + c.censoring.influence(scale_rows(c.weight, terms), position)
+
+    def solve_cut(self, guess: Array | None = None) -> Array | None:
+        """Fit the times cut at the horizon. This is biased low, but is never unbounded."""
+        c = self.cohort
+        weight = c.weight * self.complete
+        if not has_full_rank(c.Z, weight):
+            return None
+        return solve_program(c.Z, self.outcome, weight, (1 - c.quantile) * weight @ c.Z, guess)
+
+
+class SurvivorEquation(EventEquation):
+    """Survivors of the fit, weighted by 1/G there: Jung, Jeong and Bandos (2009), equation (4).
+
+    It is not monotone. But its residual is the event equation's plus a censoring martingale,
+    whose mean is 0 at every fit: the sum of those, `offset`, is noise that moves little with beta.
+    """
+
+    @cached_property
+    def _last_position(self) -> Array:
+        return self.cohort.censoring.position(self.cohort.horizon, before=True)
+
+    def _survivors(self, fit: Array) -> tuple[Array, Array]:
+        """Return 1/G at the fit for the rows that outlast it, and the positions on G."""
+        c = self.cohort
+        position = np.minimum(c.censoring.position(fit + ON_FIT).T, self._last_position).T
+        alive = (c.kept & (~self.below(fit).T | self._outlasts)).T
+        return divide(alive, c.censoring.survival(position)), position
+
+    @cached_property
+    def _outlasts(self) -> Array:
+        c = self.cohort
+        return (c.log_time > c.horizon) | ((c.log_time == c.horizon) & (c.event == 0))
+
+    def residuals(self, fit: Array) -> Array:
+        return ((1 - self.cohort.quantile) * self.cohort.kept - self._survivors(fit)[0].T).T
+
+    def influence(self, beta: Array) -> Array:
+        c = self.cohort
+        survivors, position = self._survivors(c.Z @ beta)
+        through_curve = c.censoring.influence(scale_rows(c.weight * survivors, c.Z), position)
+        return scale_rows((1 - c.quantile) * c.kept - survivors, c.Z) - through_curve
+
+    def offset(self, beta: Array) -> Array:
+        """Return this estimating function less the event equation's."""
+        c, fit = self.cohort, self.cohort.Z @ beta
+        return (c.weight * (self.residuals(fit) - super().residuals(fit))) @ c.Z
+
+    def norm(self, values: Array) -> Array:
+        """Return ``S' inv(Z'Z) S`` for a value of the estimating function, or for each column."""
+        return (values * (self.cohort.inverse_gram @ values)).sum(axis=0)
+
+    def allowed_norm(self, beta: Array) -> float:
+        """Return the largest norm near a root: 0.7 standard errors, and a step a parameter."""
+        c = self.cohort
+        steps = c.leverage * self._survivors(c.Z @ beta)[0] ** 2 / (1 - c.quantile)
+        step = float(np.average(steps, weights=c.kept_weight))
+        return 0.5 * c.quantile * (1 - c.quantile) + len(beta) * step
+
+    def solve(self, guess: Array | None = None) -> Array | None:
+        """Return the best point near the event equation's root, and record its `root_norm`."""
+        c = self.cohort
+        start = self.solve_with_offset(0.0, guess)
+        if start is None:
+            start = CompleteCaseEquation(c).solve_cut()
+        if start is None or (found := self._iterate_program(start)) is None:
+            return None
+        if found[1] > 0.1 * c.quantile * (1 - c.quantile) and found[1] > (
+            self.allowed_norm(found[0]) / 3
+        ):
+            found = min(found, self._newton(found[0]), key=lambda pair: pair[1])
+        beta, self.root_norm = found
+        return beta
+
+    def _iterate_program(self, beta: Array) -> tuple[Array, float] | None:
+        """Solve the linear program with the offset held fixed, while that helps.
+
+        The offset's change is what is left of the equation when rows on the fit count in part.
+        """
+        negligible = 1e-3 * self.cohort.quantile * (1 - self.cohort.quantile)
+        offset, best, misses = self.offset(beta), None, 0
+        for _ in range(8):
+            if (trial := self.solve_with_offset(offset, beta)) is None:
+                break
+            beta, left = trial, self.offset(trial) - offset
+            norm = float(self.norm(left))
+            if best is None or norm < best[1] * (1 - 1e-6):
+                best = beta, norm
+            else:
+                misses += 1
+            if norm <= negligible or misses == 2:
+                break
+            offset = offset + left / (1 + misses)
+        return best
+
+    def _newton(self, beta: Array) -> tuple[Array, float]:
+        """Take damped Newton steps, with slopes measured across a few standard errors.
+
+        This is for a wrong censoring model, under which the offset has a slope of its own.
+        """
+        c = self.cohort
+        axes = self.scale(c.Z @ beta) * np.linalg.cholesky(c.inverse_gram / c.quantile)
+        value = self.value(beta)
+        norm = float(self.norm(value))
+        for width in (4.0, 2.0) * 6:
+            ends = [self.value(beta[:, None] + sign * width * axes) for sign in (1, -1)]
+            step = -np.linalg.lstsq((ends[0] - ends[1]) / (2 * width), value, rcond=1e-6)[0]
+            step = axes @ step / max(1.0, float(np.linalg.norm(step)) / 6)
+            trials = beta[:, None] + np.outer(step, [0.125, 0.25, 0.5, 0.75, 1.0, 1.5])
+            values = self.value(trials)
+            norms = self.norm(values)
+            least = int(np.argmax(norms <= norms.min() * (1 + 1e-9)))
+            if norms[least] < norm * (1 - 1e-6):
+                beta, value, norm = trials[:, least], values[:, least], float(norms[least])
+            elif width == 2.0:
+                break
+        return beta, norm
+
+    def steps(self, low: Array, high: Array) -> Iterator[tuple[Array, Array, Array]]:
+        c, curve = self.cohort, self.cohort.censoring
+        rows = np.flatnonzero(c.kept & ~self._outlasts & self.below(high) & ~self.below(low))
+        yield rows, c.log_time[rows], divide(1.0, curve.survival(curve.own_position))[rows]
+
+        # While a row survives, its weight also steps up at every jump of G.
+        first, number = self._jumps(low, high)
+        rows = np.repeat(np.arange(len(first)), number)
+        starts = (np.cumsum(number) - number)[number > 0]
+        position = (first - np.cumsum(number) + number)[rows] + np.arange(len(rows))
+        times, after = curve.jump(rows, position)
+        before = np.roll(after, 1)
+        before[starts] = curve.survival(first)[number > 0]
+        yield rows, times, 1 / before - 1 / after
+
+    def count_steps(self, low: Array, high: Array) -> int:
+        return super().count_steps(low, high) + int(self._jumps(low, high)[1].sum())
+
+    def _jumps(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return each row's first position on G in the range, and how many jumps it survives."""
+        c = self.cohort
+        last = np.minimum(c.censoring.own_position, self._last_position)
+        first, final = (np.minimum(c.censoring.position(f + ON_FIT), last) for f in (low, high))
+        return first, (final - first) * c.kept

@@ -1,0 +1,150 @@
+"""Induced smoothing of an estimating equation, and the sandwich covariance of its root."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from qrlearn._numerics.equations import ON_FIT, EventEquation, gram
+from qrlearn._numerics.linear_program import take_rows
+from qrlearn._numerics.newton import maximize, positive_inverse
+from qrlearn._utils import Array
+
+_PRIOR_ROWS = 10.0  # the density in a small group is shrunk as if by this many average rows
+
+
+def _normal_density(x: Array) -> Array:
+    return np.exp(-0.5 * x * x) / np.sqrt(2 * np.pi)
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """The slope and the variance of an estimating equation at its root `beta`."""
+
+    equation: EventEquation
+    beta: Array
+
+    @cached_property
+    def fit(self) -> Array:
+        """The fitted log quantiles."""
+        return self.equation.cohort.Z @ self.beta
+
+    @cached_property
+    def scale(self) -> float:
+        """The residual scale."""
+        return self.equation.scale(self.fit)
+
+    @cached_property
+    def least_bandwidth(self) -> Array:
+        """What it takes to smooth over the rounding of the times, near each fit."""
+        log_time = np.unique(self.equation.cohort.log_time)
+        if len(log_time) < 2:
+            return np.full(len(self.fit), 1e-3)
+        resolution = np.diff(np.exp(log_time - log_time[-1])).min()
+        near = np.maximum(self.fit, log_time[0]) - log_time[-1]
+        return 0.4 * np.log1p(resolution * np.exp(-near)) + 1e-6
+
+    @cached_property
+    def slope(self) -> Array:
+        """The derivative of the equation's mean, from a kernel density at each fit."""
+        c = self.equation.cohort
+        size, normal = c.kept_weight.sum(), ndtri(c.quantile)
+        # Hall and Sheather's width in probability, turned into a Gaussian bandwidth in log time.
+        shape = 1.5 * 1.96**2 * _normal_density(normal) ** 2 / (2 * normal**2 + 1)
+        width = min((shape / size) ** (1 / 3), 1.0)
+        density = c.quantile / self.scale
+        for _ in range(2):
+            bandwidth = np.maximum(width / density / np.sqrt(3), 2 * self.least_bandwidth)
+            kernel = self._kernel(bandwidth)
+            density = max(c.weight @ kernel / size, 1e-2 * density)
+        prior = _PRIOR_ROWS * c.leverage
+        return gram(c.Z, c.kept_weight * (kernel + prior * density) / (1 + prior))
+
+    def _kernel(self, bandwidth: Array) -> Array:
+        c = self.equation.cohort
+        distance = self.fit - c.log_time
+        kernel = self.equation.jump * _normal_density(distance / bandwidth) / bandwidth
+        # The fit passes through one row for each parameter, whatever the density is.
+        on_fit = (np.abs(distance) <= ON_FIT) & (kernel > 0)
+        kernel[on_fit] *= 1 - len(self.beta) / max(c.weight @ on_fit, len(self.beta))
+        return kernel / ndtr(np.maximum(c.horizon - self.fit, 0.0) / bandwidth)
+
+    @cached_property
+    def inverse_slope(self) -> Array:
+        """The inverse of `slope`."""
+        return positive_inverse(self.slope)
+
+    @cached_property
+    def variance(self) -> Array:
+        """The variance of the estimating function, from its influence."""
+        c = self.equation.cohort
+        observed = gram(self.equation.influence(self.beta), c.weight)
+        return observed + 1e-9 * gram(c.Z, c.kept_weight)  # an exact fit leaves it singular
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance of `beta`."""
+        return self.inverse_slope @ self.variance @ self.inverse_slope
+
+    def bandwidth(self, covariance: Array) -> Array:
+        """Return each fit's standard error under a covariance of beta."""
+        Z = self.equation.cohort.Z
+        return np.sqrt(np.maximum(np.einsum("ij,ij->i", Z @ covariance, Z), 1e-12))
+
+
+class SmoothedEquation:
+    """An event equation plus a constant offset, with each step replaced by a normal curve."""
+
+    def __init__(self, sandwich: Sandwich, bandwidth: Array, offset: Array | float = 0.0) -> None:
+        equation, c = sandwich.equation, sandwich.equation.cohort
+        self.rows = np.flatnonzero(equation.jump)
+        self.Z, self.log_time = take_rows(c.Z, self.rows), c.log_time[self.rows]
+        self.weight, self.bandwidth = (c.weight * equation.jump)[self.rows], bandwidth[self.rows]
+        self.constant = offset - (c.weight * equation.level) @ c.Z
+        self.ridge, self.tolerance = 1e-4 * sandwich.slope, 1e-8 * sandwich.scale
+
+    def below(self, beta: Array, widen: float = 1.0) -> Array:
+        """Return the smoothed indicators of `rows`."""
+        return ndtr((self.Z @ beta - self.log_time) / (widen * self.bandwidth))
+
+    def value(self, below: Array) -> Array:
+        """Return the estimating function, given the indicators."""
+        return (self.weight * below) @ self.Z + self.constant
+
+    def solve(self, start: Array, free: Array | None = None, widen: float = 1.0) -> Array:
+        """Solve the equation's components along the columns of `free`, moving only along them."""
+        free = np.eye(len(start)) if free is None else free
+        if not free.size:
+            return start
+        bandwidth = widen * self.bandwidth
+        origin, design = (self.Z @ start - self.log_time) / bandwidth, free.T @ self.Z.T / bandwidth
+        weight, constant = self.weight * bandwidth, self.constant @ free
+        ridge = free.T @ self.ridge @ free
+
+        def objective(shift: Array) -> tuple[float, Array, Array]:
+            distance = origin + shift @ design
+            below, density = weight * ndtr(distance), weight * _normal_density(distance)
+            loss = below @ distance + density.sum() + constant @ shift
+            return -loss, -(design @ below + constant), (design * density) @ design.T + ridge
+
+        found = maximize(objective, np.zeros(free.shape[1]), tolerance=self.tolerance)
+        return start + free @ found.point
+
+
+def smoothed_root(equation: EventEquation, start: Array, bandwidth: Array) -> Array:
+    """Return the root of the event equation under the given smoothing."""
+    return SmoothedEquation(Sandwich(equation, start), bandwidth).solve(start)
+
+
+def induced_bandwidth(equation: EventEquation, root: Array, *, iterate: bool) -> Array:
+    """Return each fit's standard error: roughly, or as a fixed point of the sandwich."""
+    c, sandwich = equation.cohort, Sandwich(equation, root)
+    bandwidth = sandwich.scale * np.sqrt(c.leverage)
+    for _ in range(20 if iterate else 0):
+        root = smoothed_root(equation, root, bandwidth)
+        sandwich = Sandwich(equation, root)
+        before, bandwidth = bandwidth, sandwich.bandwidth(sandwich.covariance)
+        if np.abs(bandwidth / before - 1).max() < 1e-6:
+            break
+    return bandwidth

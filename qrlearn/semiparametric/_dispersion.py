@@ -1,0 +1,99 @@
+"""The minimum-dispersion statistic of Jung, Jeong and Bandos (2009), equations (5) to (7)."""
+
+import numpy as np
+from scipy.linalg import null_space
+
+from qrlearn._inference.quantities import Quantities
+from qrlearn._inference.statistic import Statistic
+from qrlearn._numerics.equations import ON_FIT
+from qrlearn._utils import Array
+from qrlearn.semiparametric._smoothed_score import SmoothedScore, unit_rows
+
+# How far to search a line, in standard errors and in steps: alone, and as one of several.
+_ALONE, _IN_TURN = (6.0, 300_000), (0.75, 5_000)
+_MOST_CELLS = 2**21  # rows times grid points, in one vectorised block
+
+
+class Dispersion(Statistic):
+    """``S' inv(V) S`` for the unsmoothed estimating function, minimised over free parameters.
+
+    It is a step function, so a line is searched exactly, step by step. One free parameter takes
+    one such search around the smoothed null fit; several take turns until none improves.
+    """
+
+    tolerance = 1e-3
+
+    def __init__(self, smoothed: SmoothedScore) -> None:
+        self.smoothed, sandwich = smoothed, smoothed.sandwich
+        self.equation = sandwich.equation
+        self.estimate, self.covariance = sandwich.beta, sandwich.covariance
+        values, axes = np.linalg.eigh(sandwich.variance)
+        self.whiten = (axes / np.sqrt(values)).T
+        self.slope = self.whiten @ sandwich.slope
+
+    def _at(self, beta: Array) -> Array:
+        return ((self.whiten @ self.equation.value(beta)) ** 2).sum(axis=0)
+
+    def profile_many(self, quantities: Quantities, points: Array) -> Array:
+        if len(quantities) < len(self.estimate):
+            return super().profile_many(quantities, points)
+        betas = np.linalg.solve(quantities.jacobian(self.estimate), points.T)
+        n_blocks = 1 + len(points) * len(self.equation.jump) // _MOST_CELLS
+        blocks = np.array_split(betas, min(n_blocks, len(points)), axis=1)
+        values = np.concatenate([self._at(block) for block in blocks])
+        # The estimate is a root once the rows on its fit may count in part.
+        return np.where(np.abs(betas.T - self.estimate).max(axis=1) < ON_FIT, 0.0, values)
+
+    def profile(self, quantities: Quantities, values: Array) -> float:
+        if len(quantities) == len(self.estimate):
+            return float(self.profile_many(quantities, values[None])[0])
+        contrast, values = unit_rows(quantities.jacobian(self.estimate), values)
+        if np.abs(contrast @ self.estimate - values).max() < ON_FIT:
+            return 0.0
+        beta = self.smoothed.null_fit(contrast, values)[0]
+        # Directions of one standard error, along which the statistic is nearly separable.
+        free = null_space(contrast)
+        left, lengths, right = np.linalg.svd(self.slope @ free, full_matrices=False)
+        directions = free @ right.T / lengths
+        best = float(self._at(beta))
+        step = beta - directions @ (left.T @ self.whiten @ self.equation.value(beta))
+        if (stepped := float(self._at(step))) < best:
+            beta, best = step, stepped
+        reach, most_steps = _ALONE if len(lengths) == 1 else _IN_TURN
+        for _ in range(5):
+            before = best
+            for direction in directions.T:
+                beta, best = self._search_line(beta, best, reach * direction, most_steps)
+            if best > 0.99 * before - 1e-3:
+                break
+        return best
+
+    def _search_line(
+        self, beta: Array, best: float, span: Array, most_steps: int
+    ) -> tuple[Array, float]:
+        """Return the least point from ``beta - span`` to ``beta + span``, and its statistic."""
+        equation, c = self.equation, self.equation.cohort
+        fit, move = c.Z @ beta, c.Z @ span
+        move[np.abs(move) < 1e-12] = 0.0
+        for _ in range(3):
+            low, high = fit - np.abs(move), fit + np.abs(move)
+            if (excess := equation.count_steps(low, high) / most_steps) <= 1:
+                break
+            span, move = span / (1.2 * excess), move / (1.2 * excess)
+        else:
+            low, high = fit - np.abs(move), fit + np.abs(move)
+        rows, fits, sizes = map(np.concatenate, zip(*equation.steps(low, high), strict=True))
+        if not len(rows):
+            return beta, best
+        where = np.clip((fits - ON_FIT - fit[rows]) / move[rows], -1.0, 1.0)
+        order = np.argsort(where)
+        rows, edges = rows[order], np.r_[-1.0, where[order], 1.0]
+        sizes = sizes[order] * (c.weight * np.sign(move))[rows]
+        total = np.zeros(len(rows) + 1)
+        for axis, start in zip(self.whiten, self.whiten @ equation.value(beta - span), strict=True):
+            total += (start + np.r_[0.0, np.cumsum(sizes * (c.Z @ axis)[rows])]) ** 2
+        total[np.diff(edges) * np.abs(move).max() < 10 * ON_FIT] = np.inf  # within one tie
+        least = int(np.argmax(total <= total.min() * (1 + 1e-9)))
+        if total[least] >= best * (1 - 1e-9):
+            return beta, best
+        return beta + span * (edges[least] + edges[least + 1]) / 2, float(total[least])

@@ -1,0 +1,244 @@
+"""What the log-linear regressions share: the survivors, the horizon and the predictions."""
+
+from abc import abstractmethod
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from qrlearn._data import options
+from qrlearn._data.censoring import read_censoring
+from qrlearn._data.sample import Sample
+from qrlearn._estimators.base import BaseQRL
+from qrlearn._inference.bootstrap import Bootstrap
+from qrlearn._inference.quantities import Linear, Quantities
+from qrlearn._inference.statistic import Statistic, Wald
+from qrlearn._numerics.censoring import fit_censoring
+from qrlearn._numerics.equations import ON_FIT, Cohort, CompleteCaseEquation, EventEquation
+from qrlearn._numerics.horizon import keep_identified_rows, largest_quantile
+from qrlearn._numerics.smoothing import Sandwich
+from qrlearn._utils import Array, counted, warn
+from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
+
+
+class LogLinearQRL(BaseQRL):
+    """The model log(quantile residual life) = intercept + X @ coef.
+
+    A subclass names its `_equation_type`, and may refine `_solve`. After the fit, `_sandwich`
+    holds the equation (with its cohort) and the estimate.
+    """
+
+    _equation_type: ClassVar[type[EventEquation]]
+
+    def _fit(self, sample: Sample) -> None:
+        horizon = _check_horizon(self.horizon)
+        sample = sample.observed_at(self._question.t0)
+        self._standardizer = self._standardize(sample)
+        model = read_censoring(getattr(self, "censoring", "km"), sample, self._coder)
+        log_time = np.log(sample.time)
+        everyone = Cohort(
+            Z=self._standardizer.transform(sample.X),
+            log_time=log_time,
+            event=sample.event,
+            weight=sample.weight,
+            censoring=fit_censoring(log_time, sample.event == 0, sample.weight, **model),
+            horizon=np.full(len(sample), np.inf),
+            kept=np.ones(len(sample), dtype=bool),
+            quantile=self._question.quantile,
+            cause=self._question.cause or 1,
+        )
+        found = self._attempt(everyone, horizon)
+        if found is None:
+            raise NotIdentifiedError(self._why_not(everyone, horizon))
+        equation, start = found
+        self._report_horizon(everyone, equation.cohort, horizon)
+        beta = self._solve(equation, start)
+        self._sandwich = Sandwich(equation, beta)
+        self._rows = sample.rows
+        self._set_parameters(
+            beta,
+            Linear.of(self._standardizer.to_original),
+            ["intercept", *self._feature_names],
+            np.r_[False, self._standardizer.aliased],
+        )
+        self.intercept_ = float(self.params_.iloc[0])
+        self.coef_ = self.params_.to_numpy()[1:].copy()
+
+    def _solve(self, equation: Any, root: Array) -> Array:
+        """Return the estimate, given the equation's root."""
+        return root
+
+    def _attempt(self, everyone: Cohort, horizon: Any) -> tuple[EventEquation, Array] | None:
+        """Choose the rows and solve the equation on them."""
+        if horizon is None:
+            equation = self._equation_type(everyone)
+            root = equation.solve()
+            return None if root is None else (equation, root)
+        for limit in _horizons(everyone, horizon):
+            if found := keep_identified_rows(everyone.replace(horizon=limit)):
+                equation, root = self._equation_type(found[0]), found[1]
+                if self._equation_type is not EventEquation:
+                    root = equation.solve(root)
+                if root is not None:
+                    return equation, root
+        return None
+
+    def _why_not(self, everyone: Cohort, horizon: Any) -> str:
+        question = self._question
+        largest = largest_quantile(
+            lambda quantile: bool(self._attempt(everyone.replace(quantile=quantile), horizon)),
+            question.quantile,
+        )
+        events = f"events of cause {question.cause}" if question.cause else "events"
+        within = f"horizon={horizon:g}" if isinstance(horizon, float) else "follow-up"
+        start = f"The {question.quantile:g} quantile at t0={question.t0:g} is not identified"
+        if largest is None:
+            return (
+                f"{start}, and no quantile can be estimated: some group or combination of "
+                f"covariates has no {events} within {within}. Merge rare levels, drop covariates "
+                "or choose an earlier t0."
+            )
+        return (
+            f"{start}: too few {events} occur within {within}, overall or in some group. The "
+            f"largest quantile that can be estimated is {largest:g}. Lower quantile, merge rare "
+            "levels, or extrapolate with a parametric model."
+        )
+
+    def _report_horizon(self, everyone: Cohort, cohort: Cohort, horizon: Any) -> None:
+        self.horizon_ = float(np.exp(cohort.horizon.max()))
+        self.n_survivors_, self.n_kept_ = len(cohort.kept), np.count_nonzero(cohort.kept)
+        if horizon is None:
+            self._warn_of_published_flaws(everyone)
+        elif horizon == "auto" and (cohort.horizon > everyone.censoring.horizon()).any():
+            warn(
+                "This quantile is reached only late in follow-up, where few subjects remain, so "
+                "the fit rests on large censoring weights. A lower quantile is more reliable.",
+                ExtrapolationWarning,
+            )
+        elif 2 * cohort.kept_weight.sum() < cohort.weight.sum():
+            warn(
+                f"The fit uses {self.n_kept_:,} of {counted(self.n_survivors_, 'survivor')}: for "
+                f"the others this quantile lies near or beyond the horizon of {self.horizon_:.4g}. "
+                "A lower quantile would use more of them.",
+                ExtrapolationWarning,
+            )
+
+    def _warn_of_published_flaws(self, everyone: Cohort) -> None:
+        follow_up = _follow_up(everyone)
+        if np.isinf(follow_up).all():
+            return
+        found = keep_identified_rows(everyone.replace(horizon=follow_up))
+        if found is None or (everyone.Z @ found[1] > follow_up + ON_FIT).any():
+            warn(
+                "Some subjects' quantiles lie beyond follow-up. With horizon=None they stay in "
+                "the estimating equation and bias it. Use horizon='auto'.",
+                ExtrapolationWarning,
+            )
+        elif self._equation_type is CompleteCaseEquation:
+            weight = everyone.weight * CompleteCaseEquation(everyone).complete
+            tail = weight @ (everyone.event == 0)
+            if tail**2 > weight.sum():  # the last row alone outweighs the sampling error
+                warn(
+                    f"Follow-up ends with {tail / weight.sum():.0%} of the lifetimes unobserved. "
+                    "With horizon=None the last row stands for them all, which biases the fit "
+                    "and its intervals. Use horizon='auto'.",
+                    ExtrapolationWarning,
+                )
+
+    def predict(self, X: Any) -> Array:
+        """Predict the remaining time beyond ``t0``.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            Covariates.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_samples,)
+            In the unit of ``y``, counted from ``t0``.
+
+        Warns
+        -----
+        ExtrapolationWarning
+            If a prediction lies beyond ``horizon_``.
+        """
+        prediction = super().predict(X)
+        if beyond := np.count_nonzero(prediction > self.horizon_ * (1 + ON_FIT)):
+            warn(
+                f"The predictions for {counted(beyond)} lie beyond the horizon of "
+                f"{self.horizon_:.4g}, where the data cannot check the model.",
+                ExtrapolationWarning,
+            )
+        return prediction
+
+    @property
+    def covariance_(self) -> pd.DataFrame:
+        """The sandwich covariance of ``params_``, computed when first asked for."""
+        check_is_fitted(self)
+        to_original = self._standardizer.to_original
+        matrix = to_original @ self._sandwich.covariance @ to_original.T
+        matrix[self._aliased] = matrix[:, self._aliased] = np.nan
+        return pd.DataFrame(matrix, index=self.params_.index, columns=self.params_.index)
+
+    def _predictions(self, X: Array) -> Quantities:
+        return Linear.of(self._standardizer.transform(X), log=True)
+
+    def _ratio_name(self) -> str:
+        return "time_ratio"
+
+    def _statistic(self, method: str) -> Statistic:
+        if method == "wald":
+            return Wald(self._estimate, self._sandwich.covariance)
+        if method != "bootstrap":
+            return self._own_statistic(method)
+        c = self._sandwich.equation.cohort
+        time = np.exp(c.log_time)
+        sample = Sample(time, c.event, np.zeros(len(time)), c.weight, c.Z, self._rows)
+        draws = self._resampler.run(self._refit(), sample, len(self._estimate))
+        return Bootstrap(self._estimate, draws)
+
+    @abstractmethod
+    def _own_statistic(self, method: str) -> Statistic:
+        """Build an inference method other than "wald" and "bootstrap"."""
+
+    def _refit(self) -> Any:
+        """Return the function from bootstrap weights to an estimate."""
+        return partial(_solve_reweighted, self._sandwich.equation, self._estimate)
+
+    def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array]:
+        sandwich = self._sandwich
+        slope = sandwich.inverse_slope @ quantities.jacobian(self._estimate).T
+        influence = -sandwich.equation.influence(self._estimate) @ slope
+        return self._rows, sandwich.equation.cohort.weight, influence
+
+
+def _solve_reweighted(equation: EventEquation, guess: Array, weight: Array) -> Array | None:
+    return type(equation)(equation.cohort.reweighted(weight)).solve(guess)
+
+
+def _check_horizon(horizon: Any) -> float | str | None:
+    if horizon is None or (isinstance(horizon, str) and horizon == "auto"):
+        return horizon
+    if not options.is_number(horizon) or horizon <= 0:
+        raise ValueError(
+            f"horizon must be 'auto', None or a positive time counted from t0, not {horizon!r}."
+        )
+    return float(horizon)
+
+
+def _follow_up(cohort: Cohort) -> Array:
+    """Return the last time, for the rows whose censoring curve runs out."""
+    curve = cohort.censoring
+    return np.where(np.isinf(curve.horizon()), np.inf, curve.last(cohort.log_time))
+
+
+def _horizons(cohort: Cohort, horizon: float | str) -> list[Array]:
+    """List the horizons to try, in log time."""
+    follow_up = _follow_up(cohort)
+    if not isinstance(horizon, str):
+        return [np.minimum(np.log(horizon) + ON_FIT / 10, follow_up)]
+    reliable = cohort.censoring.horizon()
+    return [reliable, follow_up] if (follow_up > reliable).any() else [reliable]
