@@ -53,6 +53,11 @@ class Curve(ABC):
         variance[inner] = binomial[inner] * through_knots(ratio, inner, centre, _VARIANCE_KNOTS)
         return variance
 
+    @property
+    def end(self) -> float:
+        """The end of follow-up, beyond which the curve is unknown."""
+        return float(max(self.survivors.time.max(initial=0.0), self.times.max(initial=0.0)))
+
     def cdf_at(self, times: Array) -> Array:
         """Evaluate the curve."""
         return np.r_[0.0, self.cdf][np.searchsorted(self.times, times, "right")]

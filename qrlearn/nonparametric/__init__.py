@@ -2,6 +2,14 @@
 
 from qrlearn.nonparametric._aalen_johansen import AalenJohansenQRL
 from qrlearn.nonparametric._kaplan_meier import KaplanMeierQRL
+from qrlearn.nonparametric._length_biased import LengthBiasedQRL
 from qrlearn.nonparametric._mean import MeanResidualLife
+from qrlearn.nonparametric._threshold import ThresholdQRL
 
-__all__ = ["AalenJohansenQRL", "KaplanMeierQRL", "MeanResidualLife"]
+__all__ = [
+    "AalenJohansenQRL",
+    "KaplanMeierQRL",
+    "LengthBiasedQRL",
+    "MeanResidualLife",
+    "ThresholdQRL",
+]

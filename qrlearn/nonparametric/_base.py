@@ -10,7 +10,7 @@ from qrlearn._data import options
 from qrlearn._data.sample import Sample
 from qrlearn._data.vectors import check_length, read_numbers
 from qrlearn._estimators.base import BaseQRL
-from qrlearn._inference.bootstrap import Bootstrap
+from qrlearn._inference.open_bootstrap import OpenBootstrap
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.steps import plain_steps, score_steps
@@ -111,11 +111,12 @@ class CurveQRL(BaseQRL):
 
     def _statistic(self, method: str) -> Statistic:
         curve, quantile = self._fitted_curve, self._question.quantile
-        if method == "bootstrap" and len(curve.times):
+        if method != "bootstrap":
+            return (plain_steps if method == "plain" else score_steps)(curve, quantile)
+        draws = np.full((self._n_resamples, 1), np.inf)
+        if len(curve.times):
             draws = self._resampler.run(partial(_refit, curve, quantile), curve.sample, 1)
-            return Bootstrap(self._estimate, draws)
-        # Without an event there is nothing to resample, and all methods give the same bound.
-        return (plain_steps if method == "plain" else score_steps)(curve, quantile)
+        return OpenBootstrap(self._estimate, np.minimum(draws, curve.end), draws)
 
     def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array]:
         curve = self._fitted_curve

@@ -1,0 +1,200 @@
+"""One-sample fits, seen through the few things that a comparison needs of them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+from sklearn.base import clone
+
+from qrlearn._data import options
+from qrlearn._data.sample import Sample
+from qrlearn._estimators.base import BaseQRL
+from qrlearn._inference.bootstrap import Bootstrap
+from qrlearn._inference.contrast import Contrast, PercentileContrast, SmoothContrast, WaldContrast
+from qrlearn._inference.quantities import Quantities
+from qrlearn._inference.step_contrast import StepContrast
+from qrlearn._inference.steps import Steps
+from qrlearn._utils import Array, warn
+from qrlearn.exceptions import NotIdentifiedError
+
+_TARGET = [("event", np.int64), ("time", float), ("entry", float)]
+
+
+def check_options(
+    estimator: Any, caller: str, method: str | None, interpolate: bool | None
+) -> tuple[str, bool]:
+    """Check that the estimator fits without covariates; return the method and `interpolate`."""
+    if not isinstance(estimator, BaseQRL) or estimator._covariates == "required":
+        is_class = isinstance(estimator, type)
+        given = f"the class {estimator.__name__}" if is_class else type(estimator).__name__
+        raise ValueError(
+            f"{caller} needs an estimator that fits without covariates, such as KaplanMeierQRL(), "
+            f"AalenJohansenQRL(), MeanResidualLife() or ParametricQRL(), not {given}."
+        )
+    options.check_choice(interpolate, "interpolate", (None, True, False))
+    return estimator._method(method), method is None if interpolate is None else bool(interpolate)
+
+
+def fit_clone(estimator: BaseQRL, sample: Sample, **changes: Any) -> BaseQRL:
+    """Fit a copy of the estimator, with some options changed, to rows that are already checked."""
+    target = np.empty(len(sample), dtype=_TARGET)
+    target["event"], target["time"], target["entry"] = sample.event, sample.time, sample.entry
+    return clone(estimator).set_params(**changes).fit(None, target, sample.weight)
+
+
+def residual_life(model: BaseQRL) -> Quantities:
+    """Return the one prediction of a model without covariates."""
+    return model._predictions(np.empty((1, 0)))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted model with one inference method. Values are in the user's unit of time."""
+
+    model: BaseQRL
+    method: str
+    row: dict[str, float]
+    """Its line in the table of results."""
+
+    @classmethod
+    def of(
+        cls,
+        label: str,
+        estimator: BaseQRL,
+        sample: Sample,
+        method: str,
+        level: float,
+        **changes: Any,
+    ) -> "Fit":
+        """Fit a copy of the estimator, with its interval. Warnings and failures get the label."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                model = fit_clone(estimator, sample, **changes)
+                lower, upper = model._intervals(residual_life(model), level, method)[0]
+                estimate = model.predict(None)[0]
+            except NotIdentifiedError as error:
+                raise NotIdentifiedError(f"{label}: {error}") from error
+        for message, category in dict.fromkeys((str(one.message), one.category) for one in caught):
+            warn(f"{label}: {message}", category)
+        survivors = sample.weight * (sample.time > model._question.t0)
+        row = {
+            "survivors": survivors.sum(),
+            "events": survivors @ (sample.event == (model._question.cause or 1)),
+            "estimate": estimate,
+            "lower": lower,
+            "upper": upper,
+        }
+        return cls(model, method, row)
+
+    @property
+    def test(self) -> Any:
+        """The model's `Statistic`, which `of` has already built."""
+        return self.model._statistics[self.method]
+
+    def statistic(self, value: float) -> float:
+        """Test one value of the residual life."""
+        quantity = residual_life(self.model)
+        return self.test.profile(quantity, quantity.to_working(np.array([value])))
+
+    def standard_error(self) -> float:
+        """Return the delta method's standard error; inf for an infinite estimate."""
+        if not np.isfinite(self.row["estimate"]):
+            return np.inf
+        quantity = residual_life(self.model)
+        error = self.test.standard_errors(quantity)[0]
+        return error * self.row["estimate"] if quantity.log[0] else error
+
+    def replicates(self) -> tuple[Array, Array]:
+        """Return the least and the most that each bootstrap replicate can be."""
+        if not isinstance(self.test, Bootstrap):  # the model found nothing to resample
+            return np.zeros(self.model._n_resamples), np.full(self.model._n_resamples, np.inf)
+        quantity = residual_life(self.model)
+        most = quantity.to_user(self.test.values(quantity))
+        return bounds(getattr(self.test, "least", most)[:, 0], most[:, 0])
+
+
+def bounds(least: Array, most: Array) -> tuple[Array, Array]:
+    """Let a failed replicate be anything."""
+    return np.where(np.isnan(least), 0.0, least), np.where(np.isnan(most), np.inf, most)
+
+
+def check_horizons(fits: Sequence[Fit]) -> None:
+    """Warn if means are cut at different times, which alone would set them apart."""
+    horizons = {getattr(fit.model, "horizon_", np.inf) for fit in fits}
+    if len(horizons) > 1:
+        warn(
+            f"These means are cut at different times, from {min(horizons):g} to "
+            f"{max(horizons):g}, so they differ even if the lifetimes do not. Give the estimator "
+            f"a horizon of at most {min(horizons):g} to compare like with like."
+        )
+
+
+def estimates_of(fits: Sequence[Fit]) -> Array:
+    """Collect the point estimates."""
+    return np.array([fit.row["estimate"] for fit in fits])
+
+
+def join(
+    fits: Sequence[Fit], ratio: bool, interpolate: bool, correlation: Array | None = None
+) -> Contrast:
+    """Combine the one-sample tests of any method but the bootstrap."""
+    if isinstance(fits[0].test, Steps):
+        return StepContrast([fit.test for fit in fits], ratio, interpolate, correlation)
+    if fits[0].method == "wald":
+        errors = np.array([fit.standard_error() for fit in fits])
+        return WaldContrast(estimates_of(fits), errors, ratio, correlation)
+    return SmoothContrast(estimates_of(fits), [fit.statistic for fit in fits], ratio, correlation)
+
+
+def join_replicates(
+    estimates: Array, least: Array, most: Array, ratio: bool, *, normal: bool = False
+) -> Contrast:
+    """Use percentiles for two estimates; for more, or with `normal`, the replicates' spread."""
+    if len(estimates) == 2 and not normal:
+        return PercentileContrast(estimates, least, most, ratio)
+    values = np.log(most) if ratio else most
+    # An infinite replicate would leave no variance, so the outer 5% are drawn in and allowed for.
+    outer = len(values) // 20
+    low, high = np.sort(values, axis=0)[[outer, -1 - outer]]
+    known = np.isfinite(high) & np.isfinite(estimates)
+    if not known.all():
+        warn(
+            "Over 5% of an estimate's bootstrap replicates are infinite, so it has no standard "
+            "error and does not count in the test. Use the default method."
+        )
+    drawn_in = np.where(known, np.clip(values, low, high), 0.0)
+    errors = drawn_in.std(axis=0, ddof=1) / _drawn_in_spread(outer / len(values))
+    errors = np.where(known, errors * (np.where(known, estimates, 1.0) if ratio else 1.0), np.inf)
+    centred = drawn_in - drawn_in.mean(axis=0)
+    return WaldContrast(estimates, errors, ratio, correlation_of(centred.T @ centred))
+
+
+def _drawn_in_spread(share: float) -> float:
+    """Return the standard deviation of a standard normal with this share drawn in on each side."""
+    if share == 0:
+        return 1.0
+    edge = -ndtri(share)
+    density = np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi)
+    return float(np.sqrt(1 - 2 * share - 2 * edge * density + 2 * share * edge**2))
+
+
+def correlation_of(covariance: Array) -> Array:
+    """Scale to a unit diagonal. An estimate without variance is uncorrelated with the rest."""
+    spread = np.sqrt(np.diag(covariance))
+    spread = np.where(spread > 0, spread, 1.0)
+    correlation = covariance / np.outer(spread, spread)
+    np.fill_diagonal(correlation, 1.0)
+    return correlation
+
+
+def describe(model: BaseQRL) -> str:
+    """Name what the model estimates, for the heading of a table."""
+    question = model._question
+    if not hasattr(model, "quantile"):
+        return "Mean residual life"
+    name = "Median" if question.quantile == 0.5 else f"{question.quantile:g}-quantile"
+    return f"{name} residual life" + (f" of cause {question.cause}" if question.cause else "")

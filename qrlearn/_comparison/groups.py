@@ -1,0 +1,217 @@
+"""Residual life in two or more independent groups."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from qrlearn._comparison.fits import (
+    Fit,
+    check_horizons,
+    check_options,
+    describe,
+    estimates_of,
+    join,
+    join_replicates,
+)
+from qrlearn._comparison.results import GroupComparison
+from qrlearn._data import options
+from qrlearn._data.reading import read_sample
+from qrlearn._data.sample import Sample
+from qrlearn._data.target import read_target
+from qrlearn._data.vectors import read_labels
+from qrlearn._estimators.base import BaseQRL, _draw_seed
+from qrlearn._inference.common_contrast import CommonContrast
+from qrlearn._inference.contrast import Contrast
+from qrlearn._inference.results import HypothesisTest
+from qrlearn._utils import Array, counted, listing, warn
+
+_MOST_CELLS = 1000
+
+
+def compare_groups(
+    estimator: BaseQRL,
+    y: Any,
+    groups: Any,
+    *,
+    contrast: str = "ratio",
+    null: float | None = None,
+    strata: Any = None,
+    method: str | None = None,
+    confidence_level: float = 0.95,
+    interpolate: bool | None = None,
+    sample_weight: Any = None,
+) -> GroupComparison:
+    """Compare residual life between independent groups.
+
+    The estimator is fitted to each group alone, so the groups may differ in their censoring and
+    in the shape of their curves. The statistic is the sum of their one-sample statistics,
+    minimised over whatever the null hypothesis leaves free.
+
+    The comparison is among those who outlast ``t0``. Randomisation at time 0 does not make
+    these alike, so a difference is not by itself the effect of a treatment.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A one-sample or parametric estimator, which sets ``t0`` and ``quantile``. It is cloned.
+    y : array-like of shape (n_samples,)
+        The target, in any form that ``fit`` takes.
+    groups : array-like of shape (n_samples,)
+        Each row's group. Groups are in sorted order, or in the order of a categorical.
+    contrast : {"ratio", "difference"}, default="ratio"
+        The second group over the first, or the second less the first.
+    null : float, optional
+        The contrast under the null hypothesis, for two groups; by default no effect.
+    strata : array-like of shape (n_samples,), optional
+        Each row's stratum. Groups are then compared within strata, whose statistics and degrees
+        of freedom add up, and the estimate is the contrast that the strata have in common.
+    method : str, optional
+        One of the estimator's inference methods; by default its first.
+    confidence_level : float, default=0.95
+        The coverage of each interval.
+    interpolate : bool, optional
+        Join the steps of a nonparametric statistic by straight lines, without which the test is
+        conservative. By default this is done unless ``method`` is named.
+    sample_weight : array-like of shape (n_samples,), optional
+        Frequency weights.
+
+    Returns
+    -------
+    GroupComparison
+        With ``statistic``, ``df`` and ``pvalue``, and for two groups ``estimate`` and
+        ``confidence_interval``. It prints as a table. A group that never reaches the quantile
+        gives a warning and an open interval.
+
+    See Also
+    --------
+    compare_times : Residual life at several times, within one sample.
+
+    References
+    ----------
+    Jeong, J.-H. (2014). Statistical Inference on Residual Life, section 3.5.2. Springer.
+
+    Examples
+    --------
+    >>> from qrlearn import KaplanMeierQRL, compare_groups
+    >>> times = [2, 3, 4, 5, 6, 4, 6, 8, 10, 12]
+    >>> compare_groups(KaplanMeierQRL(), times, ["a"] * 5 + ["b"] * 5).estimate
+    2.0
+    """
+    method, interpolate = check_options(estimator, "compare_groups", method, interpolate)
+    ratio = options.check_choice(contrast, "contrast", ("ratio", "difference")) == "ratio"
+    level = options.check_probability(confidence_level, "confidence_level")
+    target = read_target(y)
+    sample = read_sample(target, sample_weight)
+    cells = _split(sample, len(target), groups, strata)
+    pair = len({group for _, group in cells}) == 2
+    null = _check_null(null, ratio, pair)
+
+    fits: dict[Any, dict[Any, Fit]] = {}
+    for (stratum, group), seed in zip(cells, _seeds(estimator, [*cells.values()]), strict=True):
+        label = f"Group {group!r}" + ("" if strata is None else f" in stratum {stratum!r}")
+        fit = Fit.of(label, estimator, cells[stratum, group], method, level, random_state=seed)
+        fits.setdefault(stratum, {})[group] = fit
+    every_fit = [fit for within in fits.values() for fit in within.values()]
+    check_horizons(every_fit)
+    parts = [_join([*within.values()], ratio, interpolate, len(fits)) for within in fits.values()]
+    statistics = [part.statistic(null) for part in parts]
+
+    index = pd.MultiIndex.from_tuples(list(cells), names=["stratum", "group"])
+    table = pd.DataFrame([fit.row for fit in every_fit], index=index)
+    details: dict[str, Any] = {}
+    if pair:
+        overall = parts[0] if len(parts) == 1 else CommonContrast(parts)
+        ends = tuple(overall.interval(level).tolist())
+        details = {"estimate": overall.estimate, "confidence_interval": ends}
+        if np.isnan(overall.estimate):
+            warn(f"Neither group reaches the quantile, so their {contrast} is undefined (nan).")
+        if isinstance(overall, CommonContrast):
+            details["strata"] = _strata_table(list(fits), parts, statistics, level)
+            details["common"] = HypothesisTest(overall.statistic(null), 1, method)
+            details["homogeneity"] = HypothesisTest(overall.heterogeneity, len(parts) - 1, method)
+    model = every_fit[0].model
+    return GroupComparison(
+        statistic=float(sum(statistics)),
+        df=len(cells) - len(fits),
+        method=method,
+        title=f"{describe(model)} at t0 = {model._question.t0:g} ({type(model).__name__})",
+        confidence_level=level,
+        interpolated=interpolate and parts[0].rough,
+        groups=table.droplevel("stratum") if strata is None else table,
+        contrast=contrast,
+        null=null,
+        **details,
+    )
+
+
+def _split(sample: Sample, n_rows: int, groups: Any, strata: Any) -> dict[tuple[Any, Any], Sample]:
+    """Return the rows of each stratum and group, leaving out strata that hold only one group."""
+    group, group_names = read_labels(groups, "groups", n_rows)
+    stratum, stratum_names = (
+        (0 * group, [""]) if strata is None else read_labels(strata, "strata", n_rows)
+    )
+    cell = (stratum * len(group_names) + group)[sample.rows]
+    present, sizes = np.unique(cell, return_counts=True)
+    if len(present) > _MOST_CELLS:
+        raise ValueError(
+            f"groups and strata split the data into {len(present):,} parts, over the limit of "
+            f"{_MOST_CELLS:,}. Cut a continuous variable into a few classes, or use a regression."
+        )
+    in_stratum, in_group = np.divmod(present, len(group_names))
+    if unused := [name for code, name in enumerate(group_names) if code not in in_group]:
+        warn(f"Left out of groups: {listing(unused)}, with no weight or no time under observation.")
+    alone = np.bincount(in_stratum)[in_stratum] == 1
+    if alone.all():
+        where = "" if strata is None else " within some stratum"
+        raise ValueError(f"groups must hold at least two groups{where}, to have any to compare.")
+    if alone.any():
+        names = [stratum_names[code] for code in in_stratum[alone]]
+        warn(
+            f"Left out {counted(sizes[alone].sum())} in strata that hold only one group: "
+            f"{listing(names)}. Merge such strata with others to use their rows."
+        )
+    rows = np.split(np.argsort(cell, kind="stable"), np.cumsum(sizes)[:-1])
+    return {
+        (stratum_names[in_stratum[k]], group_names[in_group[k]]): sample.take(rows[k])
+        for k in np.flatnonzero(~alone)
+    }
+
+
+def _check_null(null: Any, ratio: bool, pair: bool) -> float:
+    if null is None:
+        return float(ratio)
+    if not options.is_number(null) or (ratio and null <= 0):
+        kind = "a ratio above 0, where 1 is no effect" if ratio else "one finite difference"
+        raise ValueError(f"null must be {kind}, not {null!r}.")
+    if not pair and null != float(ratio):
+        raise ValueError(
+            "With more than two groups only equality can be tested. Leave null out, or pass the "
+            "rows of two groups."
+        )
+    return float(null)
+
+
+def _seeds(estimator: BaseQRL, samples: Sequence[Sample]) -> list[int]:
+    """Give each group its own bootstrap, by its data, so that its label makes no difference."""
+    keys = [(one.weight @ one.time, one.weight @ one.event, one.weight.sum()) for one in samples]
+    ranks = np.argsort(np.lexsort(np.transpose(keys)))
+    return (_draw_seed(estimator.random_state) + ranks).tolist()
+
+
+def _join(fits: Sequence[Fit], ratio: bool, interpolate: bool, n_strata: int) -> Contrast:
+    if fits[0].method != "bootstrap":
+        return join(fits, ratio, interpolate)
+    least, most = np.stack([fit.replicates() for fit in fits], axis=-1)
+    # A percentile test cannot go below a p-value of 2 / n_resamples, so its sums would mislead.
+    return join_replicates(estimates_of(fits), least, most, ratio, normal=n_strata > 1)
+
+
+def _strata_table(
+    names: list[Any], parts: Sequence[Contrast], statistics: Sequence[float], level: float
+) -> pd.DataFrame:
+    values: Array = np.array([[part.estimate, *part.interval(level)] for part in parts])
+    table = pd.DataFrame(values, pd.Index(names, name="stratum"), ["estimate", "lower", "upper"])
+    return table.assign(statistic=statistics, pvalue=chdtrc(1, statistics))

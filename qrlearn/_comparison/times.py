@@ -1,0 +1,186 @@
+"""Residual life at several times, within one sample."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qrlearn._comparison.fits import (
+    Fit,
+    bounds,
+    check_horizons,
+    check_options,
+    correlation_of,
+    describe,
+    estimates_of,
+    fit_clone,
+    join,
+    join_replicates,
+    residual_life,
+)
+from qrlearn._comparison.results import TimeComparison
+from qrlearn._data import options
+from qrlearn._data.reading import read_sample
+from qrlearn._data.sample import Sample
+from qrlearn._data.vectors import read_numbers
+from qrlearn._estimators.base import BaseQRL
+from qrlearn._inference.contrast import finite_root, least_between
+from qrlearn._inference.quantities import Nonlinear, Quantities
+from qrlearn._inference.steps import Steps
+from qrlearn._utils import Array, warn
+
+
+def compare_times(
+    estimator: BaseQRL,
+    y: Any,
+    t0: Sequence[float],
+    *,
+    method: str | None = None,
+    confidence_level: float = 0.95,
+    interpolate: bool | None = None,
+    sample_weight: Any = None,
+) -> TimeComparison:
+    """Test that residual life is the same at several times, within one sample.
+
+    It is the same at all times if the hazard is constant. The estimates share subjects, and the
+    test allows for their correlation. Choose the times before looking at the data.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A one-sample or parametric estimator. It is cloned, and its own ``t0`` is not used.
+    y : array-like of shape (n_samples,)
+        The target, in any form that ``fit`` takes.
+    t0 : sequence of float
+        Two or more different times, in the unit of ``y``.
+    method : str, optional
+        One of the estimator's inference methods; by default its first.
+    confidence_level : float, default=0.95
+        The coverage of the interval at each time.
+    interpolate : bool, optional
+        Join the steps of a nonparametric statistic by straight lines, without which the test is
+        conservative. By default this is done unless ``method`` is named.
+    sample_weight : array-like of shape (n_samples,), optional
+        Frequency weights.
+
+    Returns
+    -------
+    TimeComparison
+        With ``statistic``, ``df``, ``pvalue`` and the table ``times``.
+
+    See Also
+    --------
+    compare_groups : Residual life in independent groups.
+
+    Notes
+    -----
+    A parametric model of the whole lifetime has too few parameters to set many times apart. Its
+    test compares the first time with the last; use ``landmark=True`` to test them all.
+
+    References
+    ----------
+    Zhou, M. Empirical Likelihood Test for Mean Residual Life Time and Median Residual Life Time.
+
+    Examples
+    --------
+    >>> from qrlearn import KaplanMeierQRL, compare_times
+    >>> from qrlearn.datasets import load_lung
+    >>> _, y = load_lung(return_X_y=True)
+    >>> compare_times(KaplanMeierQRL(), y, t0=[0.0, 0.5, 1.0]).df
+    2
+    """
+    method, interpolate = check_options(estimator, "compare_times", method, interpolate)
+    level = options.check_probability(confidence_level, "confidence_level")
+    times = np.sort(read_numbers(np.atleast_1d(t0), "t0"))
+    if len(times) < 2 or (np.diff(times) == 0).any():
+        raise ValueError(f"t0 must list two or more different times, not {t0!r}.")
+    sample = read_sample(y, sample_weight)
+    sample = sample.replace(rows=np.arange(len(sample)))
+    fits = [Fit.of(f"At t0={t:g}", estimator, sample, method, level, t0=t) for t in times.tolist()]
+    check_horizons(fits)
+
+    model, df = fits[0].model, len(times) - 1
+    if estimator._covariates == "optional" and not getattr(estimator, "landmark", False):
+        statistic, df = _within_one_model(fits), 1
+    elif method == "bootstrap":
+        statistic = _by_bootstrap(estimator, fits, sample, times)
+    elif method == "likelihood" and (joint := _joint_likelihood(fits, times)):
+        statistic = least_between(joint, estimates_of(fits), beyond=True)
+    else:
+        statistic = join(fits, True, interpolate, _correlation(fits, sample)).statistic(1.0)
+    return TimeComparison(
+        statistic=float(statistic),
+        df=df,
+        method=method,
+        title=f"{describe(model)} ({type(model).__name__})",
+        confidence_level=level,
+        interpolated=interpolate and isinstance(fits[0].test, Steps),
+        times=pd.DataFrame([fit.row for fit in fits], index=pd.Index(times, name="t0")),
+    )
+
+
+def _correlation(fits: Sequence[Fit], sample: Sample) -> Array:
+    """Correlate the estimates through their influence functions."""
+    influence = np.zeros((len(sample), len(fits)))
+    for column, fit in zip(influence.T, fits, strict=True):
+        found = fit.model._influence(residual_life(fit.model))
+        if found is not None and np.isfinite(found[2]).all():
+            column[found[0]] = found[2][:, 0]
+    correlation = correlation_of(influence.T @ (sample.weight[:, None] * influence))
+    # Times so close that no event tells them apart seem perfectly correlated. Allow each
+    # estimate the variance of half an event that the others do not share.
+    events = np.array([fit.row["events"] for fit in fits])
+    return correlation_of(correlation + np.diag(0.5 / np.maximum(events, 1.0)))
+
+
+def _joint_likelihood(fits: Sequence[Fit], times: Array) -> Any:
+    """Return the likelihood ratio for one value at all the times, if the estimator has it."""
+    hook, estimates = getattr(fits[0].model, "_joint_likelihood", None), estimates_of(fits)
+    joint = hook(times) if hook and np.isfinite(estimates).all() else None
+    if joint is None:
+        return None
+    # The latest time has the fewest rows, and so the narrowest range of possible values.
+    return lambda value: finite_root(np.sqrt(max(joint(value), 0.0)), value, estimates[-1]) ** 2
+
+
+def _by_bootstrap(estimator: BaseQRL, fits: Sequence[Fit], sample: Sample, times: Array) -> float:
+    """Refit all times under the same weights."""
+    refit = partial(_refit, estimator, sample, times)
+    draws = fits[0].model._resampler.run(refit, sample, len(times))
+    follow_up = np.maximum(sample.time.max() - times, 0.0)
+    least, most = bounds(np.where(np.isinf(draws), follow_up, draws), draws)
+    return join_replicates(estimates_of(fits), least, most, ratio=True).statistic(1.0)
+
+
+def _refit(estimator: BaseQRL, sample: Sample, times: Array, weight: Array) -> Array:
+    sample = sample.replace(weight=weight)
+    models = [fit_clone(estimator, sample, t0=time, random_state=0) for time in times.tolist()]
+    return np.concatenate([model.predict(None) for model in models])
+
+
+def _within_one_model(fits: Sequence[Fit]) -> float:
+    """Test the first time against the last, where both are functions of the same parameters."""
+    first, last = fits[0], fits[-1]
+    if len(fits) > 2:
+        warn(
+            "A model of the whole lifetime ties its times together, so the test compares only "
+            "the first with the last. To test them all, use a one-sample or landmark estimator."
+        )
+    if not np.isfinite(estimates_of([first, last])).all():
+        warn("The model's residual life is infinite, so no test can tell the times apart.")
+        return 0.0
+    between = partial(_change, residual_life(first.model), residual_life(last.model))
+    change = Nonlinear(between, (), np.zeros(1, dtype=bool))
+    if np.abs(change.jacobian(first.model._estimate)).max() < 1e-7:
+        raise ValueError(
+            "With constant hazards the residual life is the same at every time by assumption, so "
+            "there is nothing to test. Use distribution='weibull', or a one-sample estimator."
+        )
+    return max(first.test.profile(change, np.zeros(1)), 0.0)
+
+
+def _change(first: Quantities, last: Quantities, params: Array) -> Array:
+    with np.errstate(invalid="ignore"):  # a trial value may make both infinite
+        return last.evaluate(params) - first.evaluate(params)
