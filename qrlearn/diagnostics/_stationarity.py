@@ -1,0 +1,110 @@
+"""A check that the onsets behind a prevalent cohort occurred at a constant rate."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qrlearn._axes import COLORS, get_axes
+from qrlearn._data.reading import read_sample
+from qrlearn._data.sample import Sample
+from qrlearn._inference.results import HypothesisTest
+from qrlearn._numerics.incidence import IncidenceCurve
+from qrlearn._numerics.length_bias import require_entry, stationarity_root
+from qrlearn.exceptions import NotIdentifiedError
+
+
+@dataclass(frozen=True, repr=False)
+class StationarityTest(HypothesisTest):
+    """The result of ``check_stationarity``: ``statistic``, ``df`` and ``pvalue``, with a plot.
+
+    Attributes
+    ----------
+    z : float
+        The signed root of the statistic. It is positive where entry times are the shorter, as
+        under rising onset, and negative under falling onset.
+    backward : pandas.Series
+        The survival curve of the time from onset to entry, indexed by time.
+    forward : pandas.Series
+        The Kaplan-Meier curve of the time from entry to the event, indexed by time.
+    """
+
+    z: float
+    backward: pd.Series = field(compare=False)
+    forward: pd.Series = field(compare=False)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the two curves, which coincide under stationary onset.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        ax = get_axes(ax)
+        for curve, label, color, style in [
+            (self.backward, "Onset to entry", COLORS[0], "-"),
+            (self.forward, "Entry to event", COLORS[1], "--"),
+        ]:
+            ax.step(curve.index, curve.to_numpy(), style, where="post", color=color, label=label)
+        pvalue = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.2g}"
+        ax.set(xlabel="Duration", ylabel="Share lasting longer", xlim=(0, None), ylim=(0, 1.02))
+        ax.legend(title=f"Stationary onset: {pvalue}", frameon=False, alignment="left")
+        return ax
+
+
+def check_stationarity(y: Any, sample_weight: Any = None) -> StationarityTest:
+    """Test whether the onsets behind a prevalent cohort occurred at a constant rate.
+
+    If they did, the time from onset to entry and the time from entry to the event share one
+    distribution, which ``LengthBiasedQRL`` relies on. A log-rank test compares the two, with a
+    variance that allows for each subject giving one of each.
+
+    The length of follow-up must be independent of both. A change in survival over calendar time
+    is rejected too. A large p-value in a small cohort proves little, so look at the plot. Where
+    times are recorded on a grid, such as whole months, a shift of up to one step is put down to
+    rounding, which makes the test conservative.
+
+    Parameters
+    ----------
+    y : array-like of shape (n_samples,)
+        A target with ``entry``; both times count from onset. An event of any cause ends a life.
+    sample_weight : array-like of shape (n_samples,), optional
+        Frequency weights.
+
+    Returns
+    -------
+    StationarityTest
+        With ``statistic``, ``df``, ``pvalue``, the signed ``z`` and ``plot()``.
+
+    Examples
+    --------
+    >>> from qrlearn.datasets import make_prevalent_cohort
+    >>> from qrlearn.diagnostics import check_stationarity
+    >>> rising = make_prevalent_cohort(500, onset_growth=1.0, random_state=0)
+    >>> check_stationarity(rising.target).pvalue < 0.001
+    True
+    """
+    sample = read_sample(y, sample_weight)
+    require_entry(sample, "check_stationarity")
+    if not sample.event.any():
+        raise NotIdentifiedError(
+            "y has no events, so the time from entry to the event cannot be estimated. Check how "
+            "events are coded."
+        )
+    root = stationarity_root(sample)
+    backward = _survival(sample.replace(time=sample.entry, event=np.ones_like(sample.event)))
+    forward = _survival(sample.replace(time=sample.time - sample.entry))
+    return StationarityTest(root**2, 1, "paired log-rank", root, backward, forward)
+
+
+def _survival(durations: Sample) -> pd.Series:
+    """Return the Kaplan-Meier curve from 0 to the longest duration."""
+    curve = IncidenceCurve(durations.replace(entry=np.zeros(len(durations))))
+    times = np.unique(np.r_[0.0, curve.table.times, durations.time.max()])
+    return pd.Series(curve.survival_at(times), pd.Index(times, name="time"), name="survival")

@@ -1,0 +1,246 @@
+"""Quantile residual life on each side of a marker's threshold."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qrlearn._data import options
+from qrlearn._data.sample import Sample
+from qrlearn._estimators.base import BaseQRL
+from qrlearn._inference.bootstrap import Bootstrap
+from qrlearn._inference.quantities import Quantities
+from qrlearn._inference.statistic import Statistic
+from qrlearn._inference.step_contrast import StepContrast
+from qrlearn._inference.steps import score_steps
+from qrlearn._inference.two_sides import Picked, StepRatio, TwoSides, with_ratio
+from qrlearn._numerics.beran import BeranCurve, Windows, choose_bandwidth
+from qrlearn._utils import Array, counted, listing, warn
+from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
+from qrlearn.nonparametric._base import unreached_message
+
+_SIDES = ("at or below", "above")
+_FINEST = 1e-12  # of the marker's range: a narrower window cannot be placed in floating point
+_MOST_BORROWED = 1 / 3
+_ENOUGH_AT_RISK = 30  # with fewer, windows run out by chance alone
+
+
+class ThresholdQRL(BaseQRL):
+    r"""Quantile residual life at or below, and above, a threshold of one marker.
+
+    Each side's survival curve is an average of Beran's curves, which are Kaplan-Meier curves
+    with Epanechnikov weights in the marker :math:`x`:
+
+    .. math:: \hat S(t \mid X \le c) = \int \hat S(t \mid x) \, d\hat F(x \mid X \le c).
+
+    Censoring must be independent of the lifetime given the marker. It may depend on the marker
+    itself, which would bias two separate Kaplan-Meier curves. The threshold must be chosen
+    without looking at the outcomes: after a search for the best split, the ratio is too far from
+    1 and its p-value too small. ``X`` has one column, the marker at time 0.
+
+    Parameters
+    ----------
+    threshold : float
+        Where to split the marker. It must be given.
+    bandwidth : "cv" or float, default="cv"
+        The kernel's half width, in the marker's unit. "cv" chooses it by leave-one-out
+        cross-validation and then narrows it. A very wide one gives two Kaplan-Meier curves.
+    t0 : float, default=0.0
+        The time already survived, in the unit of ``y``.
+    quantile : float, default=0.5
+        The share of the survivors who have had the event by the predicted time.
+    n_resamples : int, default=500
+        The number of replicates for ``method="bootstrap"``.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes a result.
+    random_state : int, RandomState or Generator, optional
+        Seeds the bootstrap.
+    verbose : int, default=0
+        Show progress bars if positive.
+
+    Attributes
+    ----------
+    params_ : pandas.Series
+        ``below``, ``above`` and their ``ratio``, above over below. A side whose curve never
+        reaches the quantile has ``inf``, with a warning.
+    bandwidth_ : float
+        The bandwidth that was used.
+
+    See Also
+    --------
+    compare_groups : Two Kaplan-Meier curves, where censoring does not depend on the marker.
+
+    Notes
+    -----
+    The inference methods are ``"bootstrap"`` (the default) and ``"score"``; both hold the
+    bandwidth fixed. With late entry only the rows under observation at ``t0`` are used, and being
+    under observation then must not depend on the marker. Time and memory grow linearly with the
+    number of rows, whatever the bandwidth.
+
+    References
+    ----------
+    Abrams, S., Janssen, P. and Veraverbeke, N. (2021). Quantiles of the conditional residual
+    lifetime. Statistics, 55, 1271-1290.
+
+    Examples
+    --------
+    >>> from qrlearn import ThresholdQRL
+    >>> from qrlearn.datasets import make_copula
+    >>> X, y = make_copula(2000, theta=2.0, random_state=0, return_X_y=True)
+    >>> ThresholdQRL(threshold=1.243).fit(X, y).params_.round(1).to_dict()
+    {'below': 0.7, 'above': 1.8, 'ratio': 2.4}
+    """
+
+    _methods = ("bootstrap", "score")
+
+    def __init__(
+        self,
+        threshold: float | None = None,
+        *,
+        bandwidth: float | str = "cv",
+        t0: float = 0.0,
+        quantile: float = 0.5,
+        n_resamples: int = 500,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.threshold = threshold
+        self.bandwidth = bandwidth
+        self.t0 = t0
+        self.quantile = quantile
+        self.n_resamples = n_resamples
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _fit(self, sample: Sample) -> None:
+        self._cut = self._read_threshold(sample.X)
+        t0, quantile = self._question.t0, self._question.quantile
+        # Censoring before t0 distorts the survivors' markers, so all rows are used. Late entry
+        # distorts the markers of all rows, and then only those observed at t0 can serve.
+        rows, start = (sample.observed_at(t0), 0.0) if sample.entry.any() else (sample, t0)
+        marker, failed = rows.X[:, 0] - self._cut, rows.event > 0
+        self._members = [np.flatnonzero(marker <= 0), np.flatnonzero(marker > 0)]
+        self._check_sides(sample.X[:, 0], rows.time > start)
+        self.bandwidth_ = self._read_bandwidth() or choose_bandwidth(
+            marker, rows.time, failed, rows.weight
+        )
+        width = max(self.bandwidth_, _FINEST * np.abs(marker).max())
+        # Ranks tell the distinct rows apart for the bootstrap, in any unit of the marker.
+        ranks = np.unique(marker, return_inverse=True)[1]
+        self._sample = rows.replace(X=ranks[:, None].astype(float))
+        self._curves = [
+            BeranCurve(
+                self._sample.take(side),
+                start,
+                Windows.build(marker[side], rows.time[side], failed[side], width),
+            )
+            for side in self._members
+        ]
+        estimate = with_ratio(*(curve.quantile(quantile) for curve in self._curves))
+        self._set_parameters(estimate, Picked.of(np.arange(3)), ["below", "above", "ratio"])
+        self._check_follow_up()
+
+    def _read_threshold(self, X: Array) -> float:
+        if X.shape[1] != 1:
+            raise ValueError(
+                f"ThresholdQRL takes one numeric marker, but X gives {X.shape[1]} feature(s): "
+                f"{listing(self._feature_names)}. Select one, such as X[['bilirubin']]."
+            )
+        threshold: Any = self.threshold
+        if not options.is_number(threshold):
+            raise ValueError(
+                f"threshold must be one finite number in the marker's unit, not {threshold!r}. "
+                "Pass the value to split at, such as ThresholdQRL(threshold=3.4)."
+            )
+        # In single precision 3.4 is stored as 3.4000001, and it still lies at a threshold of 3.4.
+        with np.errstate(over="ignore"):
+            single = np.array_equal(X, X.astype(np.float32))
+            return max(float(threshold), float(np.float32(threshold)) if single else -np.inf)
+
+    def _read_bandwidth(self) -> float | None:
+        bandwidth: Any = self.bandwidth
+        if isinstance(bandwidth, str) and bandwidth == "cv":
+            return None
+        if not options.is_number(bandwidth) or bandwidth <= 0:
+            raise ValueError(
+                f"bandwidth must be 'cv' or one finite number above 0, not {bandwidth!r}."
+            )
+        return float(bandwidth)
+
+    def _check_sides(self, marker: Array, survives: Array) -> None:
+        if not marker.min() <= self._cut < marker.max():
+            raise NotIdentifiedError(
+                f"threshold={self._cut:g} leaves one side empty: {self._feature_names[0]!r} runs "
+                f"from {marker.min():g} to {marker.max():g} in {counted(len(marker), 'sample')}. "
+                "Choose a threshold within that range."
+            )
+        for name, side in zip(_SIDES, self._members, strict=True):
+            if not survives[side].any():
+                raise NotIdentifiedError(
+                    f"Nobody {name} the threshold is under observation beyond "
+                    f"t0={self._question.t0:g}, so no quantile can be estimated there. Choose "
+                    "another t0 or threshold, and check that t0 is in the unit of y."
+                )
+
+    def _check_follow_up(self) -> None:
+        t0, quantile = self._question.t0, self._question.quantile
+        for name, curve, estimate in zip(_SIDES, self._curves, self._estimate[:2], strict=True):
+            at_risk = curve.survivors.weight @ (curve.survivors.time >= estimate)
+            if np.isinf(estimate):
+                warn(f"{name.capitalize()} the threshold: {unreached_message(curve, t0, quantile)}")
+            elif at_risk >= _ENOUGH_AT_RISK and (
+                (share := curve.borrowed_share(estimate)) > _MOST_BORROWED
+            ):
+                warn(
+                    f"For {share:.0%} of those {name} the threshold who last to the quantile, "
+                    "nobody with a similar marker is followed that long. They are given the "
+                    "others' hazard, which may bias the estimate; choose a smaller quantile or an "
+                    "earlier t0.",
+                    ExtrapolationWarning,
+                )
+        if np.isnan(self._estimate[2]):
+            warn("Neither side reaches the quantile, so the ratio is nan.")
+
+    def _predictions(self, X: Array) -> Quantities:
+        return Picked.of((X[:, 0] > self._cut).astype(np.intp))
+
+    def _statistic(self, method: str) -> Statistic:
+        quantile = self._question.quantile
+        if method == "bootstrap":
+            refit = partial(_refit, self._curves, self._members, quantile)
+            draws = self._resampler.run(refit, self._sample, 3)
+            return TwoSides([Bootstrap(self._estimate[[k]], draws[:, [k]]) for k in range(3)])
+        sides = [score_steps(curve, quantile) for curve in self._curves]
+        return TwoSides([*sides, StepRatio(StepContrast(sides, ratio=True, interpolate=True))])
+
+    def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array] | None:
+        quantile, weight = self._question.quantile, self._sample.weight
+        influence = np.zeros((len(weight), 2))
+        for k, (curve, side) in enumerate(zip(self._curves, self._members, strict=True)):
+            # The ratio needs both sides on one scale: that of the log quantile's interval.
+            lower, upper = score_steps(curve, quantile).interval(0.8)
+            direction = curve.quantile_influence(quantile)
+            if not (0 < lower < upper < np.inf and direction.any()):
+                return None
+            influence[side, k] = np.log(upper / lower) * direction
+            influence[side, k] /= np.sqrt(weight[side] @ direction**2)
+        columns = influence @ np.array([[1, 0, -1], [0, 1, 1]])
+        return self._sample.rows, weight, columns[:, quantities.evaluate(np.arange(3))]
+
+    def _select(self, names: list[str]) -> Quantities:
+        quantities = super()._select(names)
+        if len(names) == 3:
+            raise ValueError(
+                "Any two of 'below', 'above' and 'ratio' determine the third. Name at most two."
+            )
+        return quantities
+
+    def _no_effect(self) -> dict[str, float]:
+        return {"ratio": 1.0}
+
+
+def _refit(curves: list[BeranCurve], members: list[Array], quantile: float, weight: Array) -> Array:
+    pairs = zip(curves, members, strict=True)
+    return with_ratio(*(curve.quantile_under(weight[side], quantile) for curve, side in pairs))
