@@ -1,5 +1,6 @@
 """Turning the user's `X` into a matrix of numbers, the same way at fit and at predict."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,26 +8,40 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from qrlearn._data.vectors import DATES, DURATIONS, NUMERIC, as_floats, as_series, kind_of
+from qrlearn._data.vectors import (
+    DATES,
+    DURATIONS,
+    NUMERIC,
+    as_floats,
+    as_series,
+    check_spellings,
+    from_arrow,
+    is_blank,
+    kind_of,
+)
 from qrlearn._utils import Array, counted, listing
 
 MOST_CELLS = 2**28  # 2 GiB of float64
-_LOOKS_NUMERIC = r"\s*[-+]?[\d.,' ]*\d[.,]?(?:[eE][-+]?\d+)?\s*%?\s*"
+_FEW_LEVELS = 20
+_LOOKS_NUMERIC = r"\s*[-+\u2212]?[$€£]?[\d.,'\s]*\d[.,]?(?:[eE][-+]?\d+)?\s*%?\s*"
 
 
 def count_rows(X: Any) -> int:
     """Return the number of rows of anything array-like."""
     if hasattr(X, "shape") and len(X.shape):
         return X.shape[0]
+    if isinstance(X, Mapping):
+        return len(as_table(X))
     return len(X) if hasattr(X, "__len__") else len(np.atleast_1d(X))
 
 
 def as_table(X: Any) -> pd.DataFrame | Array:
     """Return `X` as a data frame, or as a two-dimensional numeric array."""
+    X = from_arrow(X)
     if isinstance(X, pd.DataFrame):
         return X
-    if hasattr(X, "column_names") and hasattr(X, "to_pandas"):
-        return X.to_pandas()
+    if isinstance(X, Mapping) and not sparse.issparse(X):
+        return pd.DataFrame({name: as_series(X[name], name).array for name in X})
     if hasattr(X, "columns"):
         return pd.DataFrame({name: as_series(X[name], name) for name in X.columns})
     if sparse.issparse(X):
@@ -139,28 +154,44 @@ def _levels(series: pd.Series, name: str) -> list[Any] | None:
     if kind == "boolean":
         return [False, True]
     if kind == "categorical":
-        return series.cat.remove_unused_categories().cat.categories.tolist()
+        return _checked_levels(series.cat.remove_unused_categories().cat.categories.tolist(), name)
+    if kind == "complex":
+        raise ValueError(f"Complex data not supported: column {name!r} must hold real numbers.")
     if kind in DATES | DURATIONS:
         raise ValueError(
             f"Column {name!r} holds dates or timedeltas. Convert it to a number, such as the "
             "calendar year or an age in years."
         )
     values = series.dropna().astype(object)
-    if odd := [value for value in values if not pd.api.types.is_scalar(value)]:
+    if kind != "string" and (odd := [v for v in values if not pd.api.types.is_scalar(v)]):
         raise TypeError(
             f"Column {name!r} holds a {type(odd[0]).__name__}, but each cell of the X argument "
             "must be a string or a number."
         )
     counts = values.value_counts()
     numeric = np.asarray(counts.index.astype(str).str.fullmatch(_LOOKS_NUMERIC), dtype=bool)
-    if not str(series.dtype).startswith("dictionary") and counts[numeric].sum() > len(values) / 2:
+    if not str(series.dtype).startswith("dictionary") and (
+        counts[numeric].sum() > len(values) / 2 or numeric.sum() > max(2, len(counts) * 2 / 3)
+    ):
         odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()].tolist()
         raise ValueError(
             f"Column {name!r} is text but holds mostly numbers, with values such as "
             f"{listing(odd or counts.index[:3], 3)}. Convert it with pandas.to_numeric, or with "
             "astype('category') if the numbers are labels."
         )
-    return sorted(counts.index.tolist(), key=str)
+    if len(counts) > max(_FEW_LEVELS, len(values) / 2):
+        raise ValueError(
+            f"Column {name!r} has {len(counts):,} different labels in {counted(len(values))}, such "
+            f"as {listing(counts.index[:2])}. Drop it if it is an identifier, or convert it to "
+            "numbers if it holds dates or amounts."
+        )
+    return _checked_levels(sorted(counts.index.tolist(), key=str), name)
+
+
+def _checked_levels(labels: list[Any], name: str) -> list[Any]:
+    levels = [label for label in labels if not is_blank(label)]
+    check_spellings(levels, f"Column {name!r}")
+    return levels or labels
 
 
 def _numbers(series: pd.Series, name: str) -> Array:
@@ -177,6 +208,7 @@ def _level_codes(series: pd.Series, name: str, levels: list[Any]) -> Array:
     codes, uniques = pd.factorize(series)
     number = {level: index for index, level in enumerate(levels)}
     found = uniques.tolist()
+    number |= {value: -1 for value in found if is_blank(value)}
     if unseen := [value for value in found if value not in number]:
         raise ValueError(
             f"Column {name!r} has the level {listing(unseen)}, unseen at fit, where it had "

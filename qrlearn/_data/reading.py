@@ -3,15 +3,21 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qrlearn._data.sample import Sample
-from qrlearn._data.target import read_target
+from qrlearn._data.target import ROUNDING, read_target
 from qrlearn._data.vectors import check_length, read_numbers
 from qrlearn._utils import Array, counted, warn
 
 
 def read_sample(
-    y: Any, sample_weight: Any = None, X: Array | None = None, *, coded: bool = False
+    y: Any,
+    sample_weight: Any = None,
+    X: Array | None = None,
+    *,
+    coded: bool = False,
+    t0: float = 0.0,
 ) -> Sample:
     """Check the target and weights, and leave out the rows that hold no information."""
     target = read_target(y, coded=coded)
@@ -26,10 +32,14 @@ def read_sample(
         check_length("sample_weight", len(weight), n_rows)
         if not weight.any():
             raise ValueError("Every sample_weight is zero. Give some rows a positive weight.")
+    if "entry" in (target.dtype.names or ()):
+        time, entry = np.split(_restore_ties(np.r_[target["time"], target["entry"]], t0), 2)
+    else:
+        time, entry = _restore_ties(target["time"].copy(), t0), np.zeros(n_rows)
     sample = Sample(
-        time=target["time"].copy(),
+        time=time,
         event=target["event"].astype(np.int16),
-        entry=target["entry"].copy() if "entry" in (target.dtype.names or ()) else np.zeros(n_rows),
+        entry=entry,
         weight=weight,
         X=np.empty((n_rows, 0)) if X is None else X,
         rows=np.arange(n_rows),
@@ -41,3 +51,23 @@ def read_sample(
             "entry). To keep such rows, give them a small positive length of time."
         )
     return sample.take(~empty & (weight > 0))
+
+
+def _restore_ties(times: Array, t0: float) -> Array:
+    """Make equal again, in place, the times that rounding has parted from each other or `t0`.
+
+    Differences of decimal dates give 0.30000000000000004 beside 0.3. Left apart, they would put
+    censorings before tied events, and count a row that ends at `t0` as a survivor.
+    """
+    ordered = np.sort(times)
+    gap = np.diff(ordered)
+    close = np.flatnonzero((gap > 0) & (gap <= ROUNDING * ordered[1:]))
+    if len(close):
+        lower, upper = ordered[close], ordered[close + 1]
+        starts_run = np.r_[True, lower[1:] != upper[:-1]]
+        smallest = lower[starts_run][np.cumsum(starts_run) - 1]
+        position = pd.Index(upper).get_indexer(times)
+        times[position >= 0] = smallest[position[position >= 0]]
+    if 0 < t0 < np.finfo(np.float32).max.item():
+        times[(np.abs(times - t0) <= ROUNDING * t0) | (times == float(np.float32(t0)))] = t0
+    return times

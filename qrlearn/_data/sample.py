@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, counted, divide, warn
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,9 @@ class Sample:
 
         The numbering ignores row order and the split of a weight over repeated rows.
         """
-        table = np.column_stack([self.time, self.event, self.entry, self.X.round(9)])
+        # Rounding joins equal rows that a matrix product has parted in their last digits.
+        X = divide(self.X - self.X.min(axis=0), np.ptp(self.X, axis=0)).round(9)
+        table = np.column_stack([self.time, self.event, self.entry, X])
         order = np.lexsort(table.T[::-1])
         new = np.r_[True, (np.diff(table[order], axis=0) != 0).any(axis=1)]
         group = np.empty(len(self), dtype=np.intp)

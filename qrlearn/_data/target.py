@@ -14,16 +14,20 @@ from qrlearn._data.vectors import (
     as_floats,
     as_series,
     check_length,
+    from_arrow,
     kind_of,
     read_numbers,
+    spelling,
 )
 from qrlearn._utils import Array, counted, listing, warn
 
+ROUNDING = 1e-11  # times this close, relative to their size, differ by arithmetic alone
 _DAY = 86400.0
 _SECONDS = {"second": 1.0, "minute": 60.0, "hour": 3600.0, "day": _DAY, "week": 7 * _DAY}
 _SECONDS |= {"month": 365.25 * _DAY / 12, "year": 365.25 * _DAY}
 _SHORT_UNITS = {"s": "second", "min": "minute", "h": "hour", "D": "day", "d": "day"}
 _SHORT_UNITS |= {"W": "week", "Y": "year", "y": "year"}
+_TIME_NAMES = ("time", "duration")
 _MOST_CODES = 20
 _SWAPPED = "Are time and event swapped? The order is make_target(time, event)."
 
@@ -80,16 +84,17 @@ def read_target(y: Any, *, coded: bool = False) -> Array:
             "This estimator requires y to be passed, but the target y is None. Call fit(X, y), "
             "with X=None if there are no covariates."
         )
+    y = from_arrow(y)
     fields = getattr(getattr(y, "dtype", None), "names", None)
     if fields:
-        if len(fields) == 2 and not {"event", "time"} <= set(fields):
+        if len(fields) == 2 and fields[0] not in _TIME_NAMES and fields[1] != "event":
             return _assemble(y[fields[1]], y[fields[0]], None, coded=True)
         return _from_columns(y, list(fields), coded=True)
     if isinstance(y, Mapping) or hasattr(y, "columns"):
         names = list(y) if isinstance(y, Mapping) else list(y.columns)
         if len(names) > 1 or isinstance(y, Mapping):
             return _from_columns(y, names, coded=coded)
-    if isinstance(y, pd.Series):
+    if isinstance(y, pd.Series | np.ma.MaskedArray) and y.ndim == 1:
         return _assemble(y, None, None)
     y = np.asarray(y)
     if y.ndim == 2 and y.shape[1] == 1:
@@ -108,7 +113,7 @@ def read_target(y: Any, *, coded: bool = False) -> Array:
 
 
 def _from_columns(y: Any, names: list[Any], *, coded: bool) -> Array:
-    times = [name for name in ("time", "duration") if name in names]
+    times = [name for name in _TIME_NAMES if name in names]
     if len(times) != 1 or "event" not in names:
         raise ValueError(
             f"y needs the columns 'event' and one of 'time' or 'duration', but it has "
@@ -147,11 +152,12 @@ def _assemble(
     if entry is not None:
         columns["entry"] = _read_times(entry, "entry", unit)
         check_length("entry", len(columns["entry"]), len(times), "time")
-        if late := np.count_nonzero(columns["entry"] > times):
+        if late := np.count_nonzero(columns["entry"] > times * (1 + ROUNDING)):
             raise ValueError(
                 f"entry is after time in {counted(late)}. Both are on one clock: if time counts "
                 "from entry, pass entry + time; otherwise correct or drop those rows."
             )
+        columns["entry"] = np.minimum(columns["entry"], times)
     target = np.empty(len(times), dtype=[(name, part.dtype) for name, part in columns.items()])
     for name, part in columns.items():
         target[name] = part
@@ -201,8 +207,13 @@ def _read_codes(labels: pd.Series, times: Array, coded: bool) -> Array:
             f"event holds {listing(found, 4)}, not 0 for censored and 1..K for events. {_SWAPPED} "
             "For another coding pass censored= and causes=."
         )
-    if np.isin(times, (0, 1)).all() and not coded:
-        raise ValueError(f"time holds only 0 and 1, and event holds {listing(found)}. {_SWAPPED}")
+    if not coded and np.isin(times, np.arange(found[-1])).all():
+        values = np.unique(times).astype(int)
+        if values[-1] <= 1 or len(values) < len(found):
+            raise ValueError(
+                f"time holds only {listing(values)}, and event holds {listing(found.astype(int))}. "
+                f"{_SWAPPED} If they are not, list the events in causes=."
+            )
     if found[0] != 0 and not coded:
         raise ValueError(
             f"event holds {listing(found.astype(int))} and no 0. If 1 means censored, as in R, use "
@@ -217,12 +228,7 @@ def _code_labels(labels: pd.Series, censored: Any, causes: Any) -> Array:
     found = uniques.tolist()
     no_event = [] if censored is None else _as_list(censored)
     if causes is None:
-        causes = [label for label in found if label not in no_event]
-        if len(causes) > 1 and kind_of(pd.Series(causes)) not in NUMERIC:
-            raise ValueError(
-                f"Beside censored={censored!r}, event holds {listing(causes)}. Pass causes=[...] "
-                "to put them in order, or causes=[[...]] to count them as one event."
-            )
+        causes = _implied_causes(found, no_event)
     groups = [_as_list(cause) for cause in _as_list(causes)]
     named = no_event + [label for group in groups for label in group]
     if len(set(named)) < len(named):
@@ -237,6 +243,30 @@ def _code_labels(labels: pd.Series, censored: Any, causes: Any) -> Array:
     code = {label: number for number, group in enumerate(groups, 1) for label in group}
     codes = np.array([code.get(label, 0) for label in found], dtype=np.int64)[positions]
     return codes if len(groups) > 1 else codes == 1
+
+
+def _implied_causes(found: list[Any], no_event: list[Any]) -> list[Any]:
+    """Order the labels that do not mean censored, where that takes no guess."""
+    causes = [label for label in found if label not in no_event]
+    spellings = {spelling(label) for label in no_event}
+    alike = [label for label in causes if spelling(label) in spellings]
+    is_text = {isinstance(label, str) for label in no_event}
+    if alike or (found and not any(isinstance(label, str) in is_text for label in found)):
+        raise ValueError(
+            f"censored= names {listing(no_event)}, but event holds {listing(alike or found)}. "
+            "Give each label exactly as the data have it; a list names several."
+        )
+    if len(causes) > _MOST_CODES:
+        raise ValueError(f"event holds {len(found):,} different values. {_SWAPPED}")
+    if len(causes) > 1 and kind_of(pd.Series(causes)) not in NUMERIC:
+        raise ValueError(
+            f"Beside the censored {listing(no_event)}, event holds {listing(causes)}. Pass "
+            "causes=[...] to put them in order, or causes=[[...]] to count them as one event."
+        )
+    numbers = range(1, _MOST_CODES + 1)
+    if len(causes) > 1 and no_event == [0] and all(label in numbers for label in causes):
+        return list(numbers[: int(max(causes))])  # causes keep their numbers, as without censored=
+    return sorted(causes)
 
 
 def _as_list(labels: Any) -> list[Any]:

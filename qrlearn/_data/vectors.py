@@ -1,23 +1,38 @@
 """Reading one column, from whichever library holds it."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qrlearn._utils import Array, counted, listing
+from qrlearn._utils import Array, counted, listing, warn
 
 NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 DATES = {"datetime64", "datetime", "date", "period", "time"}
 DURATIONS = {"timedelta64", "timedelta"}
+_MISSING_MARKS = {"na", "n/a", "#n/a", "nan", "null", "<na>", ".", "?"}
+
+
+def from_arrow(values: Any) -> Any:
+    """Return an Arrow table as a data frame, and anything else as it is."""
+    is_table = not isinstance(values, pd.DataFrame) and hasattr(values, "column_names")
+    return values.to_pandas() if is_table else values
+
+
+def spelling(label: Any) -> str:
+    """Return what is left of a label without its type, capitals and surrounding spaces."""
+    return str(label).strip().casefold().removesuffix(".0")
 
 
 def as_series(values: Any, name: str) -> pd.Series:
     """Return a one-dimensional input as a pandas Series."""
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values)
-    if type(getattr(values, "dtype", None)).__name__ == "Enum":  # polars keeps the level order
-        return pd.Series(pd.Categorical(values.to_list(), list(values.dtype.categories)))
+    polars_type = type(getattr(values, "dtype", None)).__name__
+    if polars_type in ("Enum", "Categorical"):
+        order = list(values.dtype.categories) if polars_type == "Enum" else None
+        return pd.Series(pd.Categorical(values.to_list(), order))
     if isinstance(values, np.ma.MaskedArray) and values.ndim == 1:
         return pd.Series(values)
     array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
@@ -72,7 +87,30 @@ def read_labels(values: Any, name: str, n_rows: int) -> tuple[Array, list[Any]]:
     """Return each row's group number and the sorted labels (a categorical keeps its order)."""
     series = as_series(values, name)
     check_length(name, len(series), n_rows)
-    if missing := series.isna().sum():
+    codes, uniques = pd.factorize(series, sort=True)
+    labels = uniques.tolist()
+    blank = [-1, *(code for code, label in enumerate(labels) if is_blank(label))]
+    if missing := np.isin(codes, blank).sum():
         raise ValueError(f"{name} is missing in {counted(missing)}. Drop or label those rows.")
-    codes, labels = pd.factorize(series, sort=True)
-    return codes, labels.tolist()
+    check_spellings(labels, name)
+    return codes, labels
+
+
+def is_blank(label: Any) -> bool:
+    """Tell whether a label is text that stands for an empty cell."""
+    return isinstance(label, str) and not label.strip()
+
+
+def check_spellings(labels: list[Any], name: str) -> None:
+    """Warn of labels that may be slips. They are kept: 'Aa' and 'aa' are different genotypes."""
+    counts = Counter(spelling(label) for label in labels)
+    if alike := [label for label in labels if counts[spelling(label)] > 1]:
+        warn(
+            f"{name} has the labels {listing(alike)}, which differ only in capitals or spaces. "
+            "They are kept apart; if they mean the same, tidy them with .str.strip().str.lower()."
+        )
+    if marks := [label for label in labels if spelling(label) in _MISSING_MARKS]:
+        warn(
+            f"{name} has the label {listing(marks)}, which is kept as a level of its own. If it "
+            "marks missing values, drop those rows or impute them; otherwise rename it."
+        )

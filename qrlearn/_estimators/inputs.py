@@ -115,7 +115,7 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         return self._coder.encode(table)
 
     def _read(self, X: Array | None, y: Any, sample_weight: Any, *, coded: bool = False) -> Sample:
-        sample = read_sample(y, sample_weight, X, coded=coded)
+        sample = read_sample(y, sample_weight, X, coded=coded, t0=self._question.t0)
         if self._question.cause is None and sample.event.max(initial=0) > 1:
             raise ValueError(
                 f"y has several kinds of event, and {type(self).__name__} is for one. Use "

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtr, chdtri
 
 from qrlearn._data.sample import Sample
 from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, mahalanobis
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array, finite_rows, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 
@@ -24,15 +24,24 @@ class Resampler:
     seed: int
     workers: Workers
 
-    def run(self, refit: Callable[[Array], Array | None], sample: Sample, size: int) -> Array:
+    def run(
+        self,
+        refit: Callable[[Array], Array | None],
+        sample: Sample,
+        size: int,
+        *,
+        counts: bool = False,
+    ) -> Array:
         """Return ``refit(weights)``, of length `size`, for each replicate; NaN where it failed.
 
         Each unit of weight gets an exponential multiplier. They are drawn for the distinct rows
-        in sorted order, so row order and repeats do not change the result.
+        in sorted order, so row order and repeats do not change the result. With `counts`, for
+        a model that takes no weights, the distinct rows get multinomial counts instead.
         """
         group = sample.distinct()[1]
         total = np.bincount(group, sample.weight)
-        task = partial(_replicate, refit, self.seed, group, total, sample.weight / total[group])
+        share = sample.weight / total[group]
+        task = partial(_replicate, refit, self.seed, group, total, share, counts)
         results = self.workers.map(task, range(self.n_resamples), "Bootstrap")
         if failed := sum(result is None for result in results):
             warn(
@@ -48,13 +57,18 @@ def _replicate(
     group: Array,
     total: Array,
     share: Array,
+    counts: bool,
     number: int,
 ) -> Array | None:
-    multiplier = np.random.default_rng([seed, number]).gamma(total)
+    rng = np.random.default_rng([seed, number])
+    if counts:
+        drawn = rng.multinomial(round(total.sum()), total / total.sum()).astype(float)
+    else:
+        drawn = np.maximum(rng.gamma(total), 1e-12 * total)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the fit itself has already said it
         try:
-            return refit(np.maximum(multiplier, 1e-12 * total)[group] * share)
+            return refit(drawn[group] * share)
         except NotIdentifiedError:
             return None
 
@@ -71,6 +85,17 @@ def percentile_intervals(draws: Array, level: float) -> Array:
     lower = np.sort(np.where(failed, -np.inf, draws), axis=0)[outside - 1]
     upper = np.sort(np.where(failed, np.inf, draws), axis=0)[-outside]
     return np.column_stack([lower, upper])
+
+
+def _joint_statistic(points: Array, estimate: Array, draws: Array) -> Array:
+    """Measure by the finite replicates' covariance. The others count as beyond every point."""
+    finite = finite_rows(draws)
+    if finite.sum() <= len(estimate) or not np.isfinite(estimate).all():
+        return np.zeros(len(points))
+    statistic = mahalanobis(points - estimate, np.cov(draws[finite].T))
+    if finite.all():
+        return statistic
+    return chdtri(len(estimate), 1 - finite.mean() * chdtr(len(estimate), statistic))
 
 
 class Bootstrap(Statistic):
@@ -97,12 +122,11 @@ class Bootstrap(Statistic):
     def profile_many(self, quantities: Quantities, points: Array) -> Array:
         values = self.values(quantities)
         if len(quantities) > 1:
-            if not np.isfinite(values).all():
-                warn("Some bootstrap replicates are not finite, so no joint test can reject.")
-                return np.zeros(len(points))
-            return mahalanobis(points - quantities.evaluate(self.estimate), np.cov(values.T))
+            return _joint_statistic(points, quantities.evaluate(self.estimate), values)
         below, above = (~(points < values.T)).sum(axis=1), (~(points > values.T)).sum(axis=1)
-        return chdtri(1, np.minimum(1.0, 2 * (np.minimum(below, above) + 1) / (len(values) + 1)))
+        pvalue = 2 * (np.minimum(below, above) + 1) / (len(values) + 1)
+        # A p-value of exactly 0.05 lies outside the 95% interval, however it is rounded.
+        return chdtri(1, np.minimum(1.0, pvalue * (1 - 1e-10)))
 
     def intervals(self, quantities: Quantities, level: float, workers: Workers) -> Array:
         index = np.arange(len(quantities))

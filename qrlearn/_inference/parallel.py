@@ -1,12 +1,18 @@
 """The one door to joblib."""
 
+import os
+import platform
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
+from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
+
+from qrlearn._utils import warn
 
 
 @cache
@@ -24,6 +30,23 @@ def _run_batch(function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any
         return [function(task) for task in tasks]
 
 
+def _run_elsewhere(
+    function: Callable[[Any], Any], tasks: Sequence[Any], config: dict[str, Any], caller: str
+) -> tuple[list[Any], list[tuple[str, type[Warning]]]]:
+    """Run a batch under the caller's scikit-learn settings, and bring its warnings back."""
+    with config_context(**config):
+        if caller == _this_process():
+            return _run_batch(function, tasks), []
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            results = _run_batch(function, tasks)
+    return results, list(dict.fromkeys((str(w.message), w.category) for w in caught))
+
+
+def _this_process() -> str:
+    return f"{platform.node()}:{os.getpid()}"
+
+
 @dataclass(frozen=True)
 class Workers:
     """How to run independent tasks. Results never depend on `n_jobs` or on the backend."""
@@ -39,8 +62,9 @@ class Workers:
         from tqdm.auto import tqdm
 
         size = -(-len(tasks) // (8 * n_workers))  # few enough batches to send `function` rarely
+        context = get_config(), _this_process()
         jobs = [
-            delayed(_run_batch)(function, tasks[start : start + size])
+            delayed(_run_elsewhere)(function, tasks[start : start + size], *context)
             for start in range(0, len(tasks), size)
         ]
         try:
@@ -49,8 +73,13 @@ class Workers:
             parallel = Parallel(n_jobs=self.n_jobs)
         results: list[Any] = []
         bar = tqdm(total=len(tasks), desc=label, disable=not self.verbose)
-        with bar, one_blas_thread():
-            for batch in parallel(jobs):
+        raised: dict[tuple[str, type[Warning]], None] = {}
+        # Threads share the BLAS limit and the warning filters, and may restore them out of order.
+        with bar, one_blas_thread(), warnings.catch_warnings():
+            for batch, caught in parallel(jobs):
                 results += batch
+                raised |= dict.fromkeys(caught)
                 bar.update(len(batch))
+        for message, category in raised:
+            warn(message, category)
         return results

@@ -58,7 +58,10 @@ class Linear(Quantities):
         return cls(matrix, np.full(len(matrix), log))
 
     def evaluate(self, params: Array) -> Array:
-        return self.matrix @ params
+        if np.isfinite(params).all():
+            return self.matrix @ params
+        with np.errstate(invalid="ignore"):  # an infinite parameter touches only its own rows
+            return np.where(self.matrix == 0, 0.0, self.matrix * params).sum(axis=1)
 
     def jacobian(self, params: Array) -> Array:
         return self.matrix

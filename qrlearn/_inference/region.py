@@ -62,18 +62,20 @@ class ConfidenceRegion:
         values = workers.map(partial(profile_points, statistic, quantities), blocks, "Grid")
         self.statistic = np.concatenate(values).reshape([len(axis) for axis in self.grid])
 
-    def contains(self, point: Sequence[float]) -> bool:
+    def contains(self, point: Any) -> bool:
         """Tell whether a point is in the region, by testing it exactly, on or off the grid.
 
         Parameters
         ----------
-        point : sequence of float
-            One value for each of ``params``, in that order.
+        point : sequence or mapping of float
+            One value for each of ``params``, in that order or by name.
 
         Returns
         -------
         bool
         """
+        if isinstance(point, Mapping | pd.Series) and set(point.keys()) == set(self.params):
+            point = [point[name] for name in self.params]
         values = np.atleast_1d(np.asarray(point, dtype=float))
         if values.shape != (len(self.params),) or np.isnan(values).any():
             raise ValueError(f"point needs one number for each of {listing(self.params)}.")
@@ -113,9 +115,11 @@ class ConfidenceRegion:
         """
         ax = get_axes(ax)
         level, critical = f"{100 * self.confidence_level:g}%", self.critical_value
-        values = np.minimum(self.statistic, 100 * critical)
+        order = [np.argsort(axis) for axis in self.grid]
+        grid = [axis[index] for axis, index in zip(self.grid, order, strict=True)]
+        values = np.minimum(self.statistic[np.ix_(*order)], 100 * critical)
         if len(self.params) == 1:
-            ax.plot(self.grid[0], values, color=COLORS[0], label=f"Statistic ({self.method})")
+            ax.plot(grid[0], values, color=COLORS[0], label=f"Statistic ({self.method})")
             ax.axhline(critical, color="0.4", linestyle="--", label=f"{level} critical value")
             ax.plot(self.estimate[0], 0, "o", color="black", clip_on=False, label="Estimate")
             ax.set(ylim=(0, 2.5 * critical), ylabel="Profile statistic")
@@ -123,9 +127,9 @@ class ConfidenceRegion:
             shadow = values.min(axis=tuple(range(2, values.ndim))).T
             depth = np.sqrt(np.maximum(shadow, 0.0))  # nearly linear, so it interpolates well
             edge = np.sqrt(critical)
-            ax.contourf(*self.grid[:2], depth, [-1, edge], colors=[COLORS[0]], alpha=0.25)
+            ax.contourf(*grid[:2], depth, [-1, edge], colors=[COLORS[0]], alpha=0.25)
             if depth.min() < edge < depth.max():
-                ax.contour(*self.grid[:2], depth, [edge], colors=[COLORS[0]])
+                ax.contour(*grid[:2], depth, [edge], colors=[COLORS[0]])
             ax.fill([], [], color=COLORS[0], alpha=0.4, label=f"{level} region ({self.method})")
             ax.plot(*self.estimate[:2], "o", color="black", label="Estimate")
             ax.set_ylabel(self.params[1])
@@ -152,7 +156,7 @@ class ConfidenceRegion:
             check_grid_size([size] * n_params)
             return [np.linspace(low, high, size) for low, high in self._window(workers)]
         if isinstance(grid, Mapping):
-            grid = [grid.get(name, []) for name in self.params]
+            grid = [grid[name] for name in self.params] if set(grid) == set(self.params) else []
         axes = [grid] if n_params == 1 and len(grid) and np.isscalar(grid[0]) else list(grid)
         axes = [np.array(axis, dtype=float) for axis in axes]
         valid = all(a.ndim == 1 and a.size and np.isfinite(a).all() for a in axes)

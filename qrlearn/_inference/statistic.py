@@ -78,7 +78,9 @@ class Statistic(ABC):
         gradient = quantities.jacobian(self.estimate)
         finite = finite_rows(gradient)
         gradient = np.where(finite[:, None], gradient, 0.0)
-        variance = ((gradient @ self.covariance) * gradient).sum(axis=1)
+        known = np.isfinite(self.covariance)
+        finite &= ~gradient[:, ~known.diagonal()].any(axis=1)
+        variance = ((gradient @ np.where(known, self.covariance, 0.0)) * gradient).sum(axis=1)
         return np.where(finite, np.sqrt(np.maximum(variance, 0.0)), np.inf)
 
     def intervals(self, quantities: Quantities, level: float, workers: Workers) -> Array:
@@ -95,7 +97,7 @@ class Statistic(ABC):
     def _interval(self, quantities: Quantities, level: float, index: int) -> list[float]:
         one, critical = quantities.take([index]), critical_value(level)
         centre = one.evaluate(self.estimate)[0]
-        step = np.sqrt(critical) * self.standard_errors(one)[0]
+        step = np.sqrt(critical) * self.standard_errors(one)[0] or 0.01 * (abs(centre) or 1.0)
         if not np.isfinite(centre + step):
             return [-np.inf, np.inf]
 
@@ -116,8 +118,11 @@ class Wald(Statistic):
 
     def profile_many(self, quantities: Quantities, points: Array) -> Array:
         gradient = quantities.jacobian(self.estimate)
+        if not np.isfinite(self.standard_errors(quantities)).all():
+            return np.zeros(len(points))
         difference = points - quantities.evaluate(self.estimate)
-        return mahalanobis(difference, gradient @ self.covariance @ gradient.T)
+        covariance = np.where(np.isfinite(self.covariance), self.covariance, 0.0)
+        return mahalanobis(difference, gradient @ covariance @ gradient.T)
 
     def intervals(self, quantities: Quantities, level: float, workers: Workers) -> Array:
         centre = quantities.evaluate(self.estimate)
@@ -127,11 +132,16 @@ class Wald(Statistic):
 
 
 def mahalanobis(differences: Array, covariance: Array) -> Array:
-    """Return the squared length of each row. Scaling first keeps it free of units."""
+    """Return the squared length of each row. Scaling first keeps it free of units.
+
+    A step in a direction without variance is as good as infinitely long, and an infinite
+    variance rejects nothing.
+    """
     if not np.isfinite(covariance).all():
         return np.zeros(len(differences))
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-200))
-    inverse = np.linalg.pinv(covariance / np.outer(spread, spread), 1e-14, hermitian=True)
+    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
     finite = finite_rows(differences)
-    scaled = np.where(finite[:, None], differences, 0.0) / spread
-    return np.where(finite, ((scaled @ inverse) * scaled).sum(axis=1), np.inf)
+    with np.errstate(over="ignore"):
+        scaled = (np.where(finite[:, None], differences, 0.0) / spread) @ axes
+        return np.where(finite, (scaled**2 / np.maximum(variances, 1e-14)).sum(axis=1), np.inf)
