@@ -9,7 +9,7 @@ from qrlearn._numerics.newton import Optimum, maximize
 from qrlearn._numerics.risk import RiskTable, scale_rows, sum_by
 from qrlearn._utils import Array
 
-_MOST_SPLITS = 1000  # Efron's sum is a quadrature rule: more nodes than this change little
+_MOST_DRAWS = 2**20  # Efron's sum is a quadrature rule: huge weights need no node for each unit
 
 
 @dataclass(frozen=True)
@@ -73,32 +73,60 @@ class PartialLikelihood:
         """The baseline hazard of each draw."""
         return self.failing / self.exposure
 
-    def _integral(self, per_draw: Array) -> Array:
-        total = self.table.while_at_risk(self.per_time(per_draw))
+    def _integral(self, per_draw: Array, window: Array | None = None) -> Array:
+        """Give each row the sum of `per_draw` over the draws for which it is at risk."""
+
+        def per_time(values: Array) -> Array:
+            sums = self.per_time(values)
+            return sums if window is None else scale_rows(sums, window)
+
+        total = self.table.while_at_risk(per_time(per_draw))
         if self.splits is None:
             return total
-        return total - self.table.at_failure(self.per_time(scale_rows(self._draws[1], per_draw)))
+        return total - self.table.at_failure(per_time(scale_rows(self._draws[1], per_draw)))
+
+    def _average(self, per_draw: Array) -> Array:
+        sums = self.per_time(per_draw)
+        return sums if self.splits is None else scale_rows(1 / self.splits, sums)
+
+    @cached_property
+    def _expected(self) -> Array:
+        return self.risk * self._integral(self.hazard)
 
     def derivatives(self) -> tuple[float, Array, Array]:
         """Return the log partial likelihood, its gradient and the information."""
         observed = self.weight * self.table.failed
-        expected = self.weight * self.risk * self._integral(self.hazard)
+        expected = self.weight * self._expected
         value = (observed @ self.X) @ self.coef - self.failing @ np.log(self.exposure)
         information = (self.X.T * expected) @ self.X - (self.mean.T * self.failing) @ self.mean
         return value, (observed - expected) @ self.X, information
 
     def scores(self) -> Array:
         """Return the derivative of the gradient with respect to each row's weight."""
-        mean = self.per_time(self.mean)
-        mean = mean if self.splits is None else mean / self.splits[:, None]
-        residual = self.table.failed - self.risk * self._integral(self.hazard)
-        drift = scale_rows(self.risk, self._integral(scale_rows(self.hazard, self.mean)))
-        return scale_rows(residual, self.X) - self.table.at_failure(mean) + drift
+        scores = scale_rows(self.risk, self._integral(scale_rows(self.hazard, self.mean)))
+        scores += scale_rows(self.table.failed - self._expected, self.X)
+        scores -= self.table.at_failure(self._average(self.mean))
+        return scores
+
+    def hazard_scores(self, window: Array) -> Array:
+        """Differentiate sums of the baseline hazard by each row's weight, at fixed coefficients.
+
+        Each column of `window` marks the failure times of one sum.
+        """
+        own = self.table.at_failure(scale_rows(self._average(1 / self.exposure), window))
+        return own - scale_rows(self.risk, self._integral(self.hazard / self.exposure, window))
 
 
-def efron_splits(table: RiskTable, weight: Array) -> Array:
-    """Give each time one draw for each failure, so that a weight acts as repeated rows."""
-    return np.clip(np.ceil(table.failures(weight) - 1e-9), 1, _MOST_SPLITS).astype(np.intp)
+def efron_splits(table: RiskTable, weight: Array) -> Array | None:
+    """Give each time one draw for each failure, so that a weight acts as repeated rows.
+
+    Without ties the result is None, since Efron's rule is then Breslow's.
+    """
+    failing = table.failures(weight)
+    failing = failing * min(1.0, _MOST_DRAWS / max(failing.sum(), 1.0))
+    # Rounding a shade below one half keeps sums of weights such as 1.5 off the boundary.
+    splits = np.maximum(np.floor(failing + 0.4999), table.failures(np.ones(len(weight))))
+    return splits.astype(np.intp) if splits.max(initial=1) > 1 else None
 
 
 def fit_partial_likelihood(

@@ -24,6 +24,11 @@ def cut_at_horizon(
     return outcome, divide((event > 0) | (time >= horizon), censoring.survival(position))
 
 
+def reliable_until(censoring: Censoring, time: Array) -> Array:
+    """Return each row's horizon, or the last time where censoring is too light to set one."""
+    return np.minimum(censoring.horizon(), time.max())
+
+
 def weighted_quantile(values: Array, weight: Array, quantile: float) -> float:
     """Return the smallest value at which the weighted distribution reaches the quantile."""
     order = np.argsort(values)
@@ -46,20 +51,20 @@ class Outcomes:
         if not len(time):
             return cls(time, time, weight)
         censoring = fit_censoring(time, event == 0, weight, **censoring_model)
-        horizon = np.minimum(censoring.horizon(), time.max())
+        horizon = reliable_until(censoring, time)
         outcome, inverse = cut_at_horizon(time, event, cause, censoring, horizon)
         return cls(outcome, horizon, weight * inverse)
 
     def pinball_loss(self, prediction: Array | float, quantile: float) -> float:
         """Return the weighted mean loss against the predictions, cut at the horizon."""
         if not self.weight.any():
-            return _undefined("nobody in these data is observed beyond t0")
+            return undefined("nobody in these data is observed beyond t0")
         error = self.outcome - np.minimum(prediction, self.horizon)
         return float(self.weight @ (error * (quantile - (error < 0))) / self.weight.sum())
 
     def best_constant(self, quantile: float) -> float:
         """Return the constant prediction with the least loss."""
-        # The loss is piecewise linear: each row's slope rises at its outcome, and ends at its horizon.
+        # The loss is piecewise linear: a row's slope turns at its outcome, and ends at its horizon.
         knots = np.r_[self.outcome, self.horizon]
         order = np.argsort(knots)
         change = np.r_[self.weight, (quantile - 1) * self.weight][order]
@@ -74,10 +79,11 @@ class Outcomes:
             return loss
         null = self.pinball_loss(self.best_constant(quantile), quantile)
         if null <= 0:
-            return _undefined("these data have too few events to tell predictions apart")
+            return undefined("these data have too few events to tell predictions apart")
         return 1 - loss / null
 
 
-def _undefined(reason: str) -> float:
+def undefined(reason: str) -> float:
+    """Return the nan of a score that these data cannot give, and say why."""
     warn(f"The score is nan: {reason}. Use larger folds, EventStratifiedKFold or an earlier t0.")
     return np.nan

@@ -1,0 +1,87 @@
+"""Reading the arguments that all metrics share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qrlearn._data import options
+from qrlearn._data.censoring import read_censoring
+from qrlearn._data.columns import ColumnCoder, as_table
+from qrlearn._data.reading import read_sample
+from qrlearn._data.sample import Sample
+from qrlearn._data.target import read_target
+from qrlearn._data.vectors import NUMERIC, as_floats, as_series, check_length, kind_of
+from qrlearn._numerics.censoring import Censoring, fit_censoring
+from qrlearn._numerics.scoring import Outcomes
+from qrlearn._utils import Array, counted, listing
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The survivors at t0, their predictions, and what their censoring model needs."""
+
+    survivors: Sample
+    prediction: Array
+    cause: int
+    censoring_model: dict[str, Array]
+
+    @classmethod
+    def read(
+        cls, y: Any, y_pred: Any, t0: Any, cause: Any, sample_weight: Any, censoring: Any, X: Any
+    ) -> "Evaluation":
+        """Check the arguments."""
+        t0, cause = options.check_number(t0, "t0"), options.check_cause(cause)
+        prediction = _read_predictions(y_pred)
+        target = read_target(y, coded=True)
+        if len(prediction) == 1:
+            prediction = np.repeat(prediction, len(target))
+        check_length("y_pred", len(prediction), len(target), "y_true")
+        coder, columns = None, None
+        if X is not None and not (isinstance(censoring, str) and censoring == "km"):
+            table, censoring = _used_columns(as_table(X), censoring)
+            coder = ColumnCoder.learn(table)
+            columns = coder.encode(table)
+        survivors = read_sample(target, sample_weight, columns, coded=True, t0=t0).observed_at(t0)
+        model = read_censoring(censoring, survivors, coder) if len(survivors) else {}
+        return cls(survivors, prediction[survivors.rows], cause, model)
+
+    def censoring(self) -> Censoring:
+        """Fit the censoring model."""
+        rows = self.survivors
+        return fit_censoring(rows.time, rows.event == 0, rows.weight, **self.censoring_model)
+
+    def outcomes(self) -> Outcomes:
+        """Return the complete outcomes with their weights."""
+        return Outcomes.of(self.survivors, self.cause, **self.censoring_model)
+
+
+def _read_predictions(y_pred: Any) -> Array:
+    if getattr(getattr(y_pred, "dtype", None), "names", None):
+        raise ValueError("y_pred holds a target. The order of the arguments is (y_true, y_pred).")
+    series = as_series([y_pred] if np.isscalar(y_pred) else y_pred, "y_pred")
+    if kind_of(series) not in NUMERIC:
+        raise ValueError(
+            f"y_pred must hold numbers in the unit of y_true, not {listing(series[:3])}."
+        )
+    prediction = as_floats(series)
+    if bad := np.count_nonzero(np.isnan(prediction) | (prediction < 0)):
+        raise ValueError(
+            f"y_pred is missing (NaN) or negative in {counted(bad)}. It must hold remaining "
+            "times, counted from t0, and not risk scores; inf means never."
+        )
+    return prediction
+
+
+def _used_columns(table: pd.DataFrame | Array, censoring: Any) -> tuple[Any, Any]:
+    """Keep the stratifying columns alone: a pipeline's others may be incomplete or free text."""
+    if not isinstance(censoring, list | tuple) or not len(censoring):
+        return table, censoring
+    frame = pd.DataFrame(table)
+    named = all(isinstance(name, str) for name in frame.columns)
+    names = list(frame.columns) if named else [f"x{j}" for j in range(frame.shape[1])]
+    coder = ColumnCoder(names, [None] * len(names))
+    positions = sorted({coder.positions(column)[0] for column in censoring})
+    used = [names[position] for position in positions]
+    return frame.iloc[:, positions].set_axis(used, axis=1), used

@@ -1,0 +1,280 @@
+"""Scoring several models on the same folds."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+from sklearn.base import clone
+from sklearn.model_selection import check_cv
+from sklearn.pipeline import Pipeline
+
+from qrlearn._axes import COLORS, get_axes
+from qrlearn._data import options
+from qrlearn._data.columns import count_rows
+from qrlearn._data.target import read_target
+from qrlearn._data.vectors import check_length, from_arrow, read_numbers
+from qrlearn._estimators.inputs import Question
+from qrlearn._inference.parallel import Workers
+from qrlearn._utils import Array, counted, listing, warn
+from qrlearn.exceptions import NotIdentifiedError
+from qrlearn.metrics import concordance_index, d2_pinball_score, make_scorer, pinball_loss
+from qrlearn.metrics._scorers import question_of
+from qrlearn.model_selection._split import EventStratifiedKFold
+
+_METRICS = {
+    "d2_pinball": (d2_pinball_score, "D²"),
+    "neg_pinball_loss": (pinball_loss, "negative pinball loss"),
+    "concordance": (concordance_index, "concordance"),
+}
+
+
+class ModelComparison(pd.DataFrame):
+    """The table of ``compare_models``: a data frame with one row a model, best first.
+
+    Its columns are the mean ``score`` and its ``std`` over the folds; the ``difference`` from
+    the best model with its ``std_error``, interval (``lower``, ``upper``) and ``pvalue``; and the
+    number of folds in which the model ``failed``.
+
+    Attributes
+    ----------
+    fold_scores : pandas.DataFrame
+        One row a fold and one column a model.
+    """
+
+    _metadata: ClassVar[list[str]] = ["fold_scores", "_label"]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the table as a plain data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return pd.DataFrame(self, copy=True)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each model's difference from the best, with its interval and its folds.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        ax, place = get_axes(ax), np.arange(len(self))
+        folds = self.fold_scores[self.index].sub(self.fold_scores[self["score"].idxmax()], axis=0)
+        folds = folds.where(np.tile(self["score"].notna(), (len(folds), 1)))
+        ax.axvline(0, color="0.4", ls="--", lw=1)
+        ax.plot(folds.T.to_numpy().ravel(), place.repeat(len(folds)) + 0.18, "|", color="0.55")
+        ax.hlines(place, self["lower"], self["upper"], color=COLORS[0], lw=1.8)
+        ax.plot(self["difference"], place, "o", color=COLORS[0])
+        shown = ["failed" if np.isnan(score) else f"{score:#.3g}" for score in self["score"]]
+        ax.set_yticks(place, [f"{n} ({s})" for n, s in zip(self.index, shown, strict=True)])
+        ax.set_ylim(len(self) - 0.4, -0.6)
+        ax.set_xlabel(self._label)
+        return ax
+
+
+def compare_models(
+    models: Mapping[str, Any] | Sequence[tuple[str, Any]],
+    X: Any,
+    y: Any,
+    *,
+    cv: Any = 5,
+    scoring: Any = "d2_pinball",
+    censoring: Any = "km",
+    sample_weight: Any = None,
+    groups: Any = None,
+    confidence_level: float = 0.95,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+) -> ModelComparison:
+    """Cross-validate models on the same folds, and tell which differences are beyond chance.
+
+    Folds share training rows, so their scores are not independent. The standard error of a
+    paired difference is widened for that (Nadeau and Bengio's correction), and its interval
+    uses Student's t. Neither allows for the best model having been picked from many.
+
+    Parameters
+    ----------
+    models : mapping or list of (name, estimator) pairs
+        Estimators, pipelines or searches, all with the same ``t0``, ``quantile`` and ``cause``.
+        They are cloned.
+    X : array-like or data frame of shape (n_samples, n_features), or None
+        Covariates.
+    y : array-like of shape (n_samples,)
+        The target, in any form that ``fit`` takes.
+    cv : int, splitter or iterable of (train, test), default=5
+        A number means that many folds of ``EventStratifiedKFold``.
+    scoring : {"d2_pinball", "neg_pinball_loss", "concordance"} or callable, default="d2_pinball"
+        The score, or a function ``scorer(estimator, X, y)`` for which higher is better.
+    censoring : "km", "cox" or list of columns, default="km"
+        The model of censoring behind a named score, the same for all models.
+    sample_weight : array-like of shape (n_samples,), optional
+        Frequency weights, for each model's last step and for the score.
+    groups : array-like of shape (n_samples,), optional
+        Cluster labels, for a splitter such as ``GroupKFold``.
+    confidence_level : float, default=0.95
+        The coverage of each interval.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes a result.
+    verbose : int, default=0
+        Show a progress bar.
+
+    Returns
+    -------
+    ModelComparison
+        A data frame with ``plot``. A model that cannot be fitted in some fold comes last, with
+        ``nan`` and a warning. A fold that scores no model is left out, with a warning.
+
+    Examples
+    --------
+    >>> from qrlearn import CoxQRL, KaplanMeierQRL
+    >>> from qrlearn.datasets import load_rotterdam
+    >>> from qrlearn.model_selection import compare_models
+    >>> models = {"null": KaplanMeierQRL(quantile=0.25), "Cox": CoxQRL(quantile=0.25)}
+    >>> compare_models(models, *load_rotterdam(return_X_y=True)).index.tolist()
+    ['Cox', 'null']
+    """
+    named = _read_models(models)
+    _check_comparable([(name, question_of(model)) for name, model in named.items()])
+    level = options.check_probability(confidence_level, "confidence_level")
+    scorer, score_name = _read_scoring(scoring, censoring)
+    target, X = read_target(y), from_arrow(X)
+    X = np.zeros((len(target), 0)) if X is None else X
+    check_length("X", count_rows(X), len(target))
+    weight = None if sample_weight is None else read_numbers(sample_weight, "sample_weight")
+    if weight is not None:
+        check_length("sample_weight", len(weight), len(target))
+    splitter = EventStratifiedKFold(cv) if options.is_number(cv) else check_cv(cv)
+    folds = [tuple(map(np.asarray, fold)) for fold in splitter.split(X, target, groups)]
+    if len(folds) < 2:
+        raise ValueError(f"cv gives {counted(len(folds), 'fold')}, and a comparison needs two.")
+
+    tasks = [(model, *fold) for fold in folds for model in named.values()]
+    run = partial(_fit_and_score, scorer, X, target, weight)
+    values, questions, notes = zip(*Workers(n_jobs, verbose).map(run, tasks, "Folds"), strict=True)
+    names = list(named) * len(folds)
+    _check_comparable([(name, q) for name, q in zip(names, questions, strict=True) if q])
+    _relay(names, notes)
+    scores = pd.DataFrame(np.reshape(values, (len(folds), -1)), columns=list(named))
+    overlap = np.mean([len(target[test]) / len(target[train]) for train, test in folds])
+    table = ModelComparison(_tabulate(scores, overlap, level))
+    table.fold_scores = scores.rename_axis("fold")
+    table._label = (
+        f"Difference from the best in cross-validated {score_name}\n"
+        f"(mean with {100 * level:g}% interval; ticks are folds)"
+    )
+    return table
+
+
+def _read_models(models: Any) -> dict[str, Any]:
+    pairs = list(models.items()) if isinstance(models, Mapping) else models
+    is_list = isinstance(pairs, list | tuple) and len(pairs)
+    if not is_list or not all(isinstance(p, list | tuple) and len(p) == 2 for p in pairs):
+        raise ValueError("models must name each estimator, as in {'Cox': CoxQRL(), ...}.")
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError(f"The names of the models must differ: {listing(p[0] for p in pairs)}.")
+    return dict(pairs)
+
+
+def _read_scoring(scoring: Any, censoring: Any) -> tuple[Any, str]:
+    if not callable(scoring):
+        metric, name = _METRICS[options.check_choice(scoring or "d2_pinball", "scoring", _METRICS)]
+        return make_scorer(metric, censoring=censoring), name
+    if not (isinstance(censoring, str) and censoring == "km"):
+        raise ValueError("A scorer has its own censoring model: pass censoring to make_scorer.")
+    return scoring, dict(_METRICS.values()).get(getattr(scoring, "metric", None), "score")  # type: ignore[arg-type]
+
+
+def _check_comparable(questions: list[tuple[str, Question]]) -> None:
+    for option in ("t0", "quantile", "cause"):
+        found = dict.fromkeys((name, getattr(question, option)) for name, question in questions)
+        if len({value for _, value in found}) > 1:
+            where = ", ".join(f"{value:g} in {name!r}" for name, value in found)
+            raise ValueError(
+                f"The models differ in {option} ({where}). They answer different questions, so "
+                f"their scores cannot be ranked: give all the same {option}."
+            )
+
+
+def _rows(X: Any, index: Array) -> Any:
+    if isinstance(X, pd.DataFrame | pd.Series):
+        return X.iloc[index]
+    if isinstance(X, list | tuple):
+        return [X[row] for row in np.arange(len(X))[index]]
+    if sparse.issparse(X):
+        return X.tocsr()[index]
+    return None if getattr(X, "shape", ())[1:] == (0,) else X[index]
+
+
+def _weight_keyword(model: Any) -> str:
+    if isinstance(model, Pipeline):
+        return f"{model.steps[-1][0]}__{_weight_keyword(model[-1])}"
+    is_search = hasattr(model, "estimator") and not hasattr(model, "t0")
+    return _weight_keyword(model.estimator) if is_search else "sample_weight"
+
+
+def _fit_and_score(
+    scorer: Any, X: Any, y: Array, weight: Array | None, task: tuple[Any, Array, Array]
+) -> tuple[float, Question | None, list[tuple[type[Warning], str]]]:
+    """Return the score, what the fitted model predicts, and the warnings on the way."""
+    model, train, test = clone(task[0]), task[1], task[2]
+    fitting = {} if weight is None else {_weight_keyword(model): weight[train]}
+    scoring = {} if weight is None else {"sample_weight": weight[test]}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            model.fit(_rows(X, train), y[train], **fitting)
+        except NotIdentifiedError as error:
+            return np.nan, None, [(UserWarning, f"It cannot be fitted. {error}")]
+        score = float(scorer(model, _rows(X, test), y[test], **scoring))
+    return score, question_of(model), [(w.category, str(w.message)) for w in caught]
+
+
+def _relay(names: list[str], notes: Sequence[list[tuple[type[Warning], str]]]) -> None:
+    """Repeat each kind of warning once a model: a worker's would be lost, or come in floods."""
+    kinds: dict[tuple[str, type[Warning], str], dict[int, str]] = {}
+    for task, (name, messages) in enumerate(zip(names, notes, strict=True)):
+        for category, message in messages:
+            wording = "".join(filter(str.isalpha, message))[:40]
+            kinds.setdefault((name, category, wording), {}).setdefault(task, message)
+    for (name, category, _), found in kinds.items():
+        warn(f"{name!r}, in {counted(len(found), 'fold')}: {found[min(found)]}", category)
+
+
+def _tabulate(scores: pd.DataFrame, overlap: float, level: float) -> pd.DataFrame:
+    """Compare the columns. `overlap` is the ratio of test rows to training rows."""
+    usable = scores.dropna(how="all")
+    mean = usable.mean(skipna=False)
+    if len(usable) < 2 or mean.isna().all():
+        raise NotIdentifiedError(
+            "No model could be fitted and scored in all folds, or fewer than two folds can be "
+            "scored: see the warnings. Use fewer folds, an earlier t0 or a smaller quantile."
+        )
+    if left_out := len(scores) - len(usable):
+        warn(f"Left out {counted(left_out, 'fold')} in which no model has a score.")
+    paired, k = usable.sub(usable[mean.idxmax()], axis=0), len(usable)
+    difference = paired.mean(skipna=False)
+    error = paired.std(skipna=False) * np.sqrt(1 / k + overlap)
+    half = stats.t.ppf((1 + level) / 2, k - 1) * error
+    distance = (difference.abs() / error).mask(difference == 0, 0.0)
+    columns = {
+        "score": mean,
+        "std": usable.std(skipna=False),
+        "difference": difference,
+        "std_error": error,
+        "lower": difference - half,
+        "upper": difference + half,
+        "pvalue": 2 * stats.t.sf(distance, k - 1),
+        "failed": usable.isna().sum(),
+    }
+    table = pd.DataFrame(columns).rename_axis("model")
+    return table.sort_values("score", ascending=False, kind="stable")

@@ -1,0 +1,99 @@
+"""Folds with a fair share of the events."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import BaseCrossValidator
+
+from qrlearn._data.columns import count_rows
+from qrlearn._data.options import check_choice, check_count
+from qrlearn._data.target import read_target
+from qrlearn._data.vectors import check_length
+from qrlearn._utils import Array, counted, warn
+
+
+class EventStratifiedKFold(BaseCrossValidator):
+    """K folds, each with its share of the censored rows and of each cause, early and late.
+
+    The rows of each kind are sorted by time, and every ``n_splits`` consecutive ones go to
+    different folds. Beyond any ``t0``, the folds' numbers of events of a cause then differ by at
+    most one, so one splitter suits every ``t0``.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+        The number of folds.
+    shuffle : bool, default=False
+        Deal the consecutive rows out at random, and not in turn.
+    random_state : int, optional
+        The seed, with ``shuffle``.
+
+    Examples
+    --------
+    >>> from qrlearn.datasets import load_lung
+    >>> from qrlearn.model_selection import EventStratifiedKFold
+    >>> X, y = load_lung(return_X_y=True)
+    >>> [int(y["event"][test].sum()) for _, test in EventStratifiedKFold().split(X, y)]
+    [33, 33, 33, 33, 33]
+    """
+
+    def __init__(
+        self, n_splits: int = 5, *, shuffle: bool = False, random_state: Any = None
+    ) -> None:
+        self.n_splits = check_count(n_splits, "n_splits", 2)
+        self.shuffle = check_choice(shuffle, "shuffle", (False, True))
+        if random_state is not None and not shuffle:
+            raise ValueError("random_state has no effect unless shuffle=True. Set or drop it.")
+        self.random_state = random_state
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Return the number of folds. The arguments are ignored."""
+        return self.n_splits
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
+        """Yield the positions of each fold's training and test rows.
+
+        Parameters
+        ----------
+        X : array-like or None
+            Only its length is checked.
+        y : array-like of shape (n_samples,)
+            The target, in any form that ``fit`` takes.
+        groups : None
+            Not used: to keep clusters together, take scikit-learn's ``GroupKFold``.
+
+        Yields
+        ------
+        train, test : numpy.ndarray
+        """
+        if y is None:
+            raise ValueError("EventStratifiedKFold needs the target: call split(X, y).")
+        if groups is not None:
+            warn("EventStratifiedKFold ignores groups. To keep them together, use GroupKFold.")
+        target, k = read_target(y, coded=True), self.n_splits
+        if X is not None:
+            check_length("X", count_rows(X), len(target))
+        if len(target) < k:
+            raise ValueError(f"n_splits={k} is more than the {counted(len(target))} of y.")
+        event = target["event"].astype(np.intp)
+        fewest = min(np.unique(event[event > 0], return_counts=True)[1], default=0)
+        if fewest < k:
+            warn(f"A cause has {counted(fewest, 'event')}, so some of the {k} folds get none.")
+
+        rng, fold, dealt = self._generator(), np.empty(len(target), dtype=np.intp), 0
+        ties = rng.permutation(len(target)) if self.shuffle else np.arange(len(target))
+        order = np.lexsort([ties, -target["time"], event])
+        for kind in np.unique(event):
+            rows = order[event[order] == kind]
+            turns = (dealt + np.arange(len(rows))) % k
+            if self.shuffle:
+                turns = turns[np.lexsort([rng.random(len(rows)), np.arange(len(rows)) // k])]
+            fold[rows], dealt = turns, dealt + len(rows)
+        for number in range(k):
+            yield np.flatnonzero(fold != number), np.flatnonzero(fold == number)
+
+    def _generator(self) -> np.random.Generator:
+        seed = self.random_state
+        is_legacy = isinstance(seed, np.random.RandomState)
+        return np.random.default_rng(seed.randint(2**31 - 1) if is_legacy else seed)
