@@ -85,15 +85,17 @@ class Curve(ABC):
 def through_knots(
     function: Callable[[Array], Array], steps: Array, centre: int, n_knots: int
 ) -> Array:
-    """Return a slowly changing ``function(steps)`` from at most `n_knots` of its values.
+    """Return a slowly changing ``function(steps)`` from about `n_knots` of its values.
 
     The knots are densest within the square root of the number of steps from `centre`, which is
-    where an interval ends.
+    where an interval ends. A few more go to the two ends, where counts are small.
     """
     if len(steps) <= n_knots:
         return function(steps)
     middle, scale = np.searchsorted(steps, centre), np.sqrt(len(steps)) / 2
     ends = np.arcsinh((np.array([0, len(steps) - 1]) - middle) / scale)
     places = middle + scale * np.sinh(np.linspace(ends[0], ends[1], n_knots))
+    from_end = np.geomspace(1, len(steps) / 4, n_knots // 8)
+    places = np.r_[places, from_end, len(steps) - 1 - from_end]
     knots = steps[np.unique(np.rint(places).astype(np.intp))]
     return np.interp(steps, knots, function(knots))
