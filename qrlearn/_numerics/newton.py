@@ -11,6 +11,7 @@ Objective = Callable[[Array], tuple[float, Array, Array]]
 """Maps parameters to the value, the gradient and the information (minus the Hessian)."""
 
 _LONGEST_STEP = 4.0  # parameters are standardised, so this is already far
+_SHORTEST_DRIFT = 1e-4  # a strong effect of a rare group moves in steps not much longer
 
 
 @dataclass(frozen=True)
@@ -52,12 +53,18 @@ def maximize(
     value, gradient, information = _evaluate(objective, point)
     if not np.isfinite(value):
         return Optimum(point, -np.inf, np.zeros((len(point), len(point))), np.ones(len(point)))
+    settled_size = np.inf
     for _ in range(max_iterations):
         step = positive_inverse(information) @ gradient
-        gain = gradient @ step
-        if gain <= tolerance:
+        gain, size = gradient @ step, np.abs(step).max(initial=0.0)
+        # At a maximum the step vanishes with the gain. Along a drift it keeps its length.
+        if gain > tolerance:
+            settled_size = np.inf
+        elif size <= _SHORTEST_DRIFT or size > settled_size / 2:
             break
-        length = min(1.0, max(_LONGEST_STEP, np.abs(point).max()) / np.abs(step).max())
+        else:
+            settled_size = size
+        length = min(1.0, max(_LONGEST_STEP, np.abs(point).max()) / size)
         for _ in range(40):
             trial = point + length * step
             trial = trial if retract is None else retract(trial)
@@ -68,8 +75,7 @@ def maximize(
         else:
             break
         point, (value, gradient, information) = trial, found
-    # At a maximum the step vanishes with the gain. Along a drift it keeps its length.
-    if np.abs(step).max(initial=0.0) > 1e-2:
+    if size > _SHORTEST_DRIFT:
         return Optimum(point, value, information, step)
     if gain <= tolerance and retract is None:
         point, value = point + step, value + gain / 2

@@ -1,1 +1,5 @@
 """Estimators that fit a lifetime distribution by maximum likelihood."""
+
+from qrlearn.parametric._parametric import ParametricQRL
+
+__all__ = ["ParametricQRL"]

@@ -1,0 +1,266 @@
+"""What the maximum-likelihood estimators share."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from qrlearn._data.ages import read_ages, read_quantile
+from qrlearn._data.sample import Sample
+from qrlearn._data.vectors import read_numbers
+from qrlearn._estimators.base import BaseQRL
+from qrlearn._inference.quantities import Quantities
+from qrlearn._inference.statistic import Statistic
+from qrlearn._numerics.newton import Optimum
+from qrlearn._utils import Array, counted, listing, warn
+from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
+from qrlearn.parametric._laws import Law
+from qrlearn.parametric._likelihood import Likelihood
+from qrlearn.parametric._quantities import Parameters, Residuals
+from qrlearn.parametric._statistics import DeltaMethod, Fit, LikelihoodRatio, Refits
+
+
+class MaximumLikelihoodQRL(BaseQRL):
+    """A subclass builds a `Law`, hands it to `_fit_law`, and says how to maximise it."""
+
+    _methods = ("wald", "likelihood", "bootstrap")
+    _covariates = "optional"
+
+    @abstractmethod
+    def _climb(self, likelihood: Likelihood) -> tuple[Likelihood, list[Optimum]]:
+        """Return the likelihood that was maximised and the ends of the climbs, best first."""
+
+    def _fit_law(self, law: Law, sample: Sample, causes: list[int], origin: float = 0.0) -> None:
+        """Fit one hazard to each of `causes`. The sample's clock starts at `origin`."""
+        standardizer = self._standardize(sample, law.hazards[0].n_inputs - 1)
+        design = standardizer.transform(sample.X)[:, 1:]
+        self._standardizer, self._sample = standardizer, sample.replace(X=design)
+        self._origin, self._last_time = origin, origin + sample.time.max()
+
+        numbers = np.zeros(max(causes) + 1, dtype=np.int16)
+        numbers[causes] = np.arange(1, len(causes) + 1)
+        event_weight = sample.weight * (sample.event > 0)
+        log_unit = float(np.log(np.average(sample.time, weights=event_weight)))
+        likelihood = Likelihood(
+            law,
+            _log(sample.time) - log_unit,
+            numbers[sample.event],
+            _log(sample.entry) - log_unit if sample.entry.any() else None,
+            sample.weight,
+            design,
+        )
+        with np.errstate(all="ignore"):
+            self._solution = fit = Fit(*self._climb(likelihood), log_unit)
+        if not np.isfinite(fit.best.value):
+            raise NotIdentifiedError(
+                "The likelihood overflows at every starting value: the times span too many orders "
+                "of magnitude for this distribution. Check the largest times, or try 'lognormal'."
+            )
+
+        names, aliased = [], []
+        for hazard, cause in zip(law.hazards, causes, strict=True):
+            prefix = "" if cause == causes[0] else f"cause{cause}:"
+            names += [prefix + name for name in ["intercept", *self._feature_names, *hazard.names]]
+            aliased += [False, *standardizer.aliased, *[False] * len(hazard.names)]
+        layout = fit.likelihood.layout
+        parameters = Parameters.of(fit.likelihood.law, layout, log_unit, standardizer.to_original)
+        self._set_parameters(fit.best.point, parameters, names, np.array(aliased))
+        self.intercept_ = float(self.params_.iloc[0])
+        self.coef_ = self.params_.to_numpy()[1 : 1 + len(self._feature_names)].copy()
+        self.log_likelihood_ = float(fit.best.value - event_weight.sum() * log_unit)
+        self.aic_ = 2 * (layout.size - self.log_likelihood_)
+        self._warn_of_drift()
+        if self._question.t0 >= self._last_time:
+            warn(
+                f"Nobody is under observation beyond t0={self._question.t0:g}: follow-up ends at "
+                f"{self._last_time:g}. Predictions rest on the distribution's tail alone; check "
+                "that t0 is in the unit of y.",
+                ExtrapolationWarning,
+            )
+
+    def _warn_of_drift(self) -> None:
+        if self._solution.best.drift is None:
+            return
+        heading = self._solution.heading(self._parameters)
+        moves = [
+            f"{name!r} keeps {'rising' if side > 0 else 'falling'}"
+            for name, side in zip(self.params_.index, heading, strict=True)
+            if side
+        ]
+        warn(
+            f"The likelihood has no maximum, or is flat: {', '.join(moves) or 'the fit drifts'}. "
+            f"{self._drift_advice(self.params_.index[heading != 0])} Such a parameter's value is "
+            "only where the search stopped; method='likelihood' bounds it on the other side.",
+            ConvergenceWarning,
+        )
+
+    def _drift_advice(self, names: pd.Index) -> str:
+        features = [n for n in self._feature_names if any(m.endswith(n) for m in names)]
+        if features:
+            return f"Look for a group without events in {listing(features)}, and merge or drop it."
+        return "The data favour a limit of this family: try a distribution with fewer parameters."
+
+    @property
+    def covariance_(self) -> pd.DataFrame:
+        """The covariance of ``params_``, from the observed information."""
+        check_is_fitted(self)
+        gradient = self._parameters.jacobian(self._estimate)
+        with np.errstate(all="ignore"):
+            gradient *= np.where(self._parameters.log, self.params_, 1.0)[:, None]
+            matrix = gradient @ self._solution.covariance @ gradient.T
+        drifting = self._solution.heading(self._parameters) != 0
+        unknown = self._aliased | drifting
+        matrix[unknown] = matrix[:, unknown] = np.nan
+        matrix[drifting, drifting] = np.inf
+        return pd.DataFrame(matrix, index=self.params_.index, columns=self.params_.index)
+
+    def predict(self, X: Any, t0: Any = None, quantile: float | None = None) -> Array:
+        """Predict the remaining time beyond ``t0``.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), or None
+            Covariates. For a model without any, None gives one prediction for each ``t0``.
+        t0 : float or array-like of shape (n_samples,), optional
+            The time already survived, one for all rows or one a row; by default as fitted.
+        quantile : float, optional
+            The quantile; by default as fitted.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_samples,)
+            In the unit of ``y``, counted from ``t0``; ``inf`` where the quantile is never reached.
+        """
+        rows, ages = self._ask(X, t0)
+        quantile = read_quantile(quantile, self._question.quantile)
+        residuals = self._residuals(rows, ages, quantile)
+        remaining = self._remaining(residuals)
+        never = np.isinf(remaining)
+        if never.any():
+            warn(self._unreached(residuals.take(never), quantile))
+        if beyond := np.count_nonzero(~never & (ages + remaining > self._last_time)):
+            warn(
+                f"The quantile of {counted(beyond)} lies beyond the end of follow-up at "
+                f"{self._last_time:g}, where the data cannot check the distribution.",
+                ExtrapolationWarning,
+            )
+        return remaining
+
+    def predict_confidence_interval(
+        self,
+        X: Any,
+        confidence_level: float = 0.95,
+        method: str | None = None,
+        *,
+        t0: Any = None,
+        quantile: float | None = None,
+    ) -> Array:
+        """Compute an interval for each row's quantile. It is not a range for its lifetime.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), or None
+            Covariates.
+        confidence_level : float, default=0.95
+            The coverage of each interval.
+        method : {"wald", "likelihood", "bootstrap"}, optional
+            By default "wald".
+        t0, quantile : optional
+            As for `predict`.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_samples, 2)
+            The lower and upper ends, counted from ``t0``.
+        """
+        table = np.column_stack(self._ask(X, t0))
+        distinct, index = np.unique(table, axis=0, return_inverse=True)
+        quantile = read_quantile(quantile, self._question.quantile)
+        residuals = self._residuals(distinct[:, :-1], distinct[:, -1], quantile)
+        return self._intervals(residuals, confidence_level, method)[index.ravel()]
+
+    def _ask(self, X: Any, t0: Any) -> tuple[Array, Array]:
+        """Return the coded rows, and the time that each has survived."""
+        rows = self._encode(X)
+        ages = read_ages(t0, self._question.t0, None if X is None else len(rows))
+        if ages.min(initial=np.inf) < self._origin:
+            raise ValueError(
+                f"This landmark fit describes only those who outlive {self._origin:g}, so it "
+                f"cannot predict from t0={ages.min():g}. Refit at that t0, or with landmark=False."
+            )
+        return (np.empty((len(ages), 0)) if X is None else rows), ages
+
+    def _residuals(self, rows: Array, ages: Array, quantile: float) -> Residuals:
+        fit = self._solution
+        return Residuals(
+            fit.likelihood.law,
+            fit.likelihood.layout,
+            fit.log_unit,
+            design=self._standardizer.transform(rows)[:, 1:],
+            log=np.ones(len(rows), dtype=bool),
+            log_t0=_log(ages - self._origin) - fit.log_unit,
+            log_needed=np.full(len(rows), np.log(-np.log1p(-quantile))),
+        )
+
+    def _remaining(self, residuals: Residuals) -> Array:
+        """Evaluate quantiles. One that the drift carries upwards has the limit inf."""
+        values = residuals.to_user(residuals.evaluate(self._estimate))
+        return np.where(self._solution.heading(residuals) > 0, np.inf, values)
+
+    def _unreached(self, residuals: Residuals, quantile: float) -> str:
+        """Say that these quantiles are infinite, and which ones would not be."""
+        limits = np.where(
+            self._solution.heading(residuals) > 0, 0.0, residuals.limits(self._estimate)
+        )
+        cause = self._question.cause
+        curve = f"cumulative incidence of cause {cause}" if cause else "distribution"
+        return (
+            f"The fitted {curve} never reaches quantile={quantile:g} for "
+            f"{counted(len(residuals))}, so the prediction is inf. The largest quantile that can "
+            f"be estimated for all rows is {_round_down(limits.min()):g}."
+        )
+
+    def _residual_hazards(self, X: Any, times: Any, t0: Any) -> Array:
+        """Return -log(1 - p), with p each row's chance of the event within each of `times`."""
+        residuals = self._residuals(*self._ask(X, t0), self._question.quantile)
+        ahead = _log(read_numbers(np.atleast_1d(times), "times"))[:, None] - residuals.log_unit
+        with np.errstate(all="ignore"):
+            parts = [
+                part.law.residual_hazard(part.log_t0, ahead, part.inputs(self._estimate))
+                for part in residuals.blocks(1 + 2**13 // max(len(ahead), 1))
+            ]
+        return np.where(ahead > -np.inf, np.maximum(np.hstack(parts), 0.0), 0.0).T
+
+    def _predictions(self, X: Array) -> Residuals:
+        return self._residuals(X, np.full(len(X), self._question.t0), self._question.quantile)
+
+    def _predict(self, X: Array) -> Array:
+        return self._remaining(self._predictions(X))
+
+    def _statistic(self, method: str) -> Statistic:
+        fit = self._solution
+        if method == "bootstrap":
+            return Refits(fit, self._resampler.run(fit.refit, self._sample, len(self._estimate)))
+        return DeltaMethod(fit) if method == "wald" else LikelihoodRatio(fit)
+
+    def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array]:
+        fit = self._solution
+        gradient = np.nan_to_num(quantities.jacobian(self._estimate), posinf=0.0, neginf=0.0)
+        influence = fit.likelihood.scores(self._estimate) @ (fit.covariance @ gradient.T)
+        return self._sample.rows, self._sample.weight, influence
+
+
+def _log(times: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return np.log(times)
+
+
+def _round_down(value: float) -> float:
+    """Keep three significant digits, without passing the value."""
+    if not value > 0:
+        return 0.0
+    unit = 10.0 ** (np.floor(np.log10(value)) - 2)
+    return float(np.floor(value / unit) * unit)

@@ -1,0 +1,171 @@
+"""The log-likelihood of a sample, with its derivatives in the working parameters."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qrlearn._numerics.jet import Jet
+from qrlearn._numerics.newton import Optimum, maximize
+from qrlearn._utils import Array
+from qrlearn.parametric._laws import Law
+
+_BLOCK = 8192  # rows at a time, so that the derivatives stay in cache
+_PILOT = 4096  # a large sample starts from the fit to about this many rows
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each input of a law lies among the working parameters.
+
+    A linear predictor has a slice of coefficients, and any other input has one position.
+    """
+
+    places: tuple[slice | int, ...]
+    size: int
+
+    @classmethod
+    def of(cls, law: Law, n_columns: int) -> "Layout":
+        """Lay the hazards end to end, each with its coefficients first."""
+        places: list[slice | int] = []
+        size = 0
+        for hazard in law.hazards:
+            common = range(size + n_columns, size + n_columns + hazard.n_inputs - 1)
+            places += [slice(size, common.start), *common]
+            size = common.stop
+        return cls(tuple(places), size)
+
+    def inputs(self, params: Array, design: Array) -> list[Any]:
+        """Return the inputs of the rows of `design`."""
+        return [design @ params[p] if isinstance(p, slice) else params[p] for p in self.places]
+
+    def gradients(self, design: Array, jet: Jet) -> Array:
+        """Turn each row's derivatives in the inputs into its gradient in the parameters."""
+        rows = np.zeros((len(design), self.size))
+        for number, slope in jet.first.items():
+            place = self.places[number]
+            with np.errstate(invalid="ignore"):  # an infinite quantile has no gradient
+                rows[:, place] = (design.T * slope).T if isinstance(place, slice) else slope
+        return rows
+
+    def totals(self, design: Array, weight: Array, jet: Jet) -> tuple[Array, Array]:
+        """Return the gradient and the Hessian of a weighted sum over rows."""
+        gradient, hessian = np.zeros(self.size), np.zeros((self.size, self.size))
+        for number, slope in jet.first.items():
+            place, term = self.places[number], weight * slope
+            gradient[place] = term @ design if isinstance(place, slice) else term.sum()
+        for pair, curvature in jet.second.items():
+            (left, right), term = (self.places[number] for number in pair), weight * curvature
+            if isinstance(left, slice) and isinstance(right, slice):
+                block = (design.T * term) @ design
+            else:
+                block = term @ design if slice in (type(left), type(right)) else term.sum()
+            hessian[left, right], hessian[right, left] = block, block.T
+        return gradient, hessian
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A law and the rows that it is fitted to. `event` numbers the law's hazards from 1."""
+
+    law: Law
+    log_time: Array
+    event: Array
+    log_entry: Array | None
+    weight: Array
+    design: Array
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The order of the working parameters."""
+        return Layout.of(self.law, self.design.shape[1])
+
+    @cached_property
+    def n_events(self) -> float:
+        """The weight of all events, which sets the size of the information."""
+        return float(self.weight @ (self.event > 0))
+
+    @property
+    def tolerance(self) -> float:
+        """The gain in log-likelihood that is too small to pursue."""
+        return 1e-11 * self.n_events
+
+    def replace(self, **fields: Any) -> "Likelihood":
+        """Return the same likelihood with some fields changed."""
+        return replace(self, **fields)
+
+    def derivatives(self, params: Array) -> tuple[float, Array, Array]:
+        """Return the log-likelihood, its gradient and the observed information."""
+        size = self.layout.size
+        value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
+        for design, weight, jet in self._blocks(params):
+            slope, curvature = self.layout.totals(design, weight, jet)
+            value += weight @ jet.value
+            gradient += slope
+            information -= curvature
+        return value, gradient, information
+
+    def scores(self, params: Array) -> Array:
+        """Return the gradient of each row's log-likelihood."""
+        return np.vstack(
+            [self.layout.gradients(rows, jet) for rows, _, jet in self._blocks(params)]
+        )
+
+    def maximize(self, start: Array) -> Optimum:
+        """Climb to the nearest maximum."""
+        return maximize(self.derivatives, start, tolerance=self.tolerance)
+
+    def fit(self) -> list[Optimum]:
+        """Fit a law with one hazard from its own starting values, and return the best first."""
+        pilot = self._pilot()
+        if pilot is not None:
+            starts = [optimum.point for optimum in pilot.fit() if optimum.drift is None]
+            optima = rank(map(self.maximize, starts), self.tolerance)
+            if optima and optima[0].drift is None:
+                return optima
+        return rank(map(self.maximize, self.starts()), self.tolerance)
+
+    def starts(self) -> list[Array]:
+        """Return starting values for a law with one hazard, with no effect of covariates."""
+        (hazard,) = self.law.hazards
+        exposure = np.exp(self.log_time)
+        if self.log_entry is not None:
+            exposure = exposure * -np.expm1(np.minimum(self.log_entry - self.log_time, -1e-16))
+        log_rate = np.log(self.n_events / (self.weight @ exposure))
+        alpha = [0.5] if hazard.link == "odds_rate" else []
+        starts = hazard.distribution.starts(log_rate, self.log_time.max())
+        return [np.r_[np.zeros(self.design.shape[1]), start, alpha] for start in starts]
+
+    def _pilot(self) -> "Likelihood | None":
+        """Thin a large sample, if the maximum is unique and enough events remain."""
+        rows = slice(None, None, max(len(self.event) // _PILOT, 1))
+        enough = np.count_nonzero(self.event[rows]) >= 20 * self.layout.size
+        if rows.step < 4 or not enough or len(self.starts()) > 1:
+            return None
+        entry = None if self.log_entry is None else self.log_entry[rows]
+        columns = self.log_time[rows], self.event[rows], entry, self.weight[rows]
+        return Likelihood(self.law, *columns, np.asfortranarray(self.design[rows]))
+
+    def _blocks(self, params: Array) -> Iterator[tuple[Array, Array, Jet]]:
+        for start in range(0, len(self.event), _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            design = self.design[rows]
+            entry = None if self.log_entry is None else self.log_entry[rows]
+            inputs = [
+                Jet.variable(value, number) if design.size or np.ndim(value) == 0 else value
+                for number, value in enumerate(self.layout.inputs(params, design))
+            ]
+            with np.errstate(all="ignore"):
+                jet = self.law.log_likelihood(self.log_time[rows], self.event[rows], entry, inputs)
+            yield design, self.weight[rows], jet
+
+
+def rank(optima: Iterable[Optimum], tolerance: float) -> list[Optimum]:
+    """Sort the ends of several climbs, best first, and drop those that reached the same height."""
+    distinct: list[Optimum] = []
+    for optimum in optima:
+        if not any(abs(optimum.value - other.value) <= 100 * tolerance for other in distinct):
+            distinct.append(optimum)
+    return sorted(distinct, key=lambda optimum: -optimum.value)

@@ -1,0 +1,164 @@
+"""Parameters and predictions as functions of the working parameters.
+
+Each depends on them only through the few inputs of one row. So differences are taken in the
+inputs, all in one vectorised call, and their cost does not grow with the number of covariates.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, fields, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from qrlearn._inference.quantities import Quantities
+from qrlearn._numerics.jet import Jet
+from qrlearn._utils import Array
+from qrlearn.parametric._hazard import Inputs
+from qrlearn.parametric._laws import Law
+from qrlearn.parametric._likelihood import Layout
+
+_STEP = 2e-5
+_BLOCK = 2048  # rows at a time: a quadrature multiplies the memory of each
+FOREVER = 30.0
+"""The log of a time, in working units, that stands for infinity."""
+
+
+@dataclass(frozen=True)
+class RowQuantities(Quantities):
+    """One quantity for each row of `design`. Every array field has one entry a quantity."""
+
+    law: Law
+    layout: Layout
+    log_unit: float
+    design: Array
+    log: Array
+
+    @abstractmethod
+    def at(self, inputs: Inputs) -> Array:
+        """Return the working values. The last axis of the inputs runs over the quantities."""
+
+    def gap(self, inputs: Inputs, values: Array) -> Array:
+        """Return something smooth that is 0 where the quantities have these values."""
+        return self.at(inputs) - values
+
+    def take(self, index: Any) -> "RowQuantities":
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(
+            self, **{name: c[index] for name, c in columns.items() if isinstance(c, np.ndarray)}
+        )
+
+    def blocks(self, size: int = _BLOCK) -> list[Any]:
+        """Split the quantities into runs of a bounded size."""
+        if len(self) <= size:
+            return [self]
+        return [self.take(slice(start, start + size)) for start in range(0, len(self), size)]
+
+    def inputs(self, params: Array) -> list[Any]:
+        """Return the inputs of the rows."""
+        return self.layout.inputs(params, self.design)
+
+    def evaluate(self, params: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.concatenate([part.at(part.inputs(params)) for part in self.blocks()])
+
+    def jacobian(self, params: Array) -> Array:
+        rows = []
+        for part in self.blocks(_BLOCK // 16):
+            rows.append(self.layout.gradients(part.design, part.differences(params)))
+        return np.vstack(rows)
+
+    def differences(self, params: Array, values: Array | None = None, order: int = 1) -> Jet:
+        """Return the quantities, or their gaps to `values`, with derivatives in the inputs."""
+        centre = np.array(np.broadcast_arrays(*self.inputs(params)))
+        step, size = _STEP * np.maximum(np.abs(centre), 1.0), len(centre)
+        offsets, pairs = _stencil(size, order)
+        inputs = list(centre[:, None] + offsets.T[:, :, None] * step[:, None])
+        with np.errstate(all="ignore"):
+            found = self.at(inputs) if values is None else self.gap(inputs, values)
+            value, up, down = found[0], found[1 : 1 + size], found[1 + size : 1 + 2 * size]
+            first = dict(enumerate((up - down) / (2 * step)))
+            second = {
+                (i, j): (up[i] + down[i] - 2 * value if i == j else both - up[i] - up[j] + value)
+                / (step[i] * step[j])
+                for (i, j), both in zip(pairs, found[1 + 2 * size :], strict=True)
+            }
+        return Jet(value, first, second)
+
+
+def linearize(quantities: Quantities, params: Array, values: Array) -> tuple[Array, Array]:
+    """Return the gaps between any quantities and `values`, and the gradients of the gaps."""
+    if not isinstance(quantities, RowQuantities):
+        return quantities.evaluate(params) - values, quantities.jacobian(params)
+    gaps = quantities.differences(params, values)
+    return gaps.value, quantities.layout.gradients(quantities.design, gaps)
+
+
+def curvature(quantities: Quantities, params: Array, values: Array, weight: Array) -> Array:
+    """Return the Hessian of a weighted sum of those gaps."""
+    if isinstance(quantities, RowQuantities):
+        gaps = quantities.differences(params, values, order=2)
+        return quantities.layout.totals(quantities.design, weight, gaps)[1]
+    moved = [quantities.jacobian(params + 1e-3 * step) for step in np.eye(len(params))]
+    hessian = weight @ (np.array(moved) - quantities.jacobian(params)) / 1e-3
+    return (hessian + hessian.T) / 2
+
+
+@cache
+def _stencil(size: int, order: int) -> tuple[Array, list[tuple[int, int]]]:
+    """Return the offsets: none, each input up, each input down, and then pairs of inputs up."""
+    unit = np.eye(size)
+    pairs = [(i, j) for i in range(size) for j in range(i, size)] if order == 2 else []
+    return np.vstack([np.zeros(size), unit, -unit, *(unit[i] + unit[j] for i, j in pairs)]), pairs
+
+
+@dataclass(frozen=True)
+class Parameters(RowQuantities):
+    """The entries of ``params_``. `kind` picks from each hazard's predictor and its report."""
+
+    kind: Array
+
+    @classmethod
+    def of(cls, law: Law, layout: Layout, log_unit: float, to_original: Array) -> "Parameters":
+        """List each hazard's intercept, coefficients and other parameters."""
+        # A coefficient is the predictor of the row that one unit of its covariate adds.
+        rows, n_features = to_original[:, 1:], len(to_original) - 1
+        design, log, kind, first = [], [], [], 0
+        for hazard in law.hazards:
+            design += [rows, np.zeros((len(hazard.names), rows.shape[1]))]
+            log += [False] * len(rows) + hazard.logs
+            kind += [first + 1, *[first] * n_features, *range(first + 2, first + hazard.n_inputs)]
+            first += hazard.n_inputs
+        return cls(law, layout, log_unit, np.vstack(design), np.array(log), np.array(kind))
+
+    def at(self, inputs: Inputs) -> Array:
+        choices = []
+        for hazard, own in self.law.split(inputs):
+            choices += [own[0], *hazard.report(self.log_unit, own)]
+        return np.select([self.kind == kind for kind in range(len(choices))], choices)
+
+
+@dataclass(frozen=True)
+class Residuals(RowQuantities):
+    """Log quantiles of residual life. `log_needed` is log(-log(1 - quantile))."""
+
+    log_t0: Array
+    log_needed: Array
+
+    def at(self, inputs: Inputs) -> Array:
+        return self.law.log_residual(self.log_t0, self.log_needed, inputs) + self.log_unit
+
+    def gap(self, inputs: Inputs, values: Array) -> Array:
+        # The risk within a given time stays smooth where the quantile itself is infinite.
+        log_ahead = np.minimum(values - self.log_unit, FOREVER)
+        return self.log_needed - np.log(self.law.residual_hazard(self.log_t0, log_ahead, inputs))
+
+    def limits(self, params: Array) -> Array:
+        """Return each row's chance of ever having the event."""
+        forever = np.array([FOREVER])
+        with np.errstate(all="ignore"):
+            parts = [
+                self.law.residual_hazard(part.log_t0, forever, part.inputs(params))
+                for part in self.blocks()
+            ]
+        return -np.expm1(-np.concatenate(parts))

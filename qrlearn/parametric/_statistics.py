@@ -1,0 +1,226 @@
+"""Wald, bootstrap and profile-likelihood inference, also where an estimate is infinite."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from qrlearn._inference.bootstrap import Bootstrap
+from qrlearn._inference.quantities import Quantities
+from qrlearn._inference.statistic import Statistic, Wald, critical_value, find_end
+from qrlearn._numerics.newton import Optimum, maximize, positive_inverse
+from qrlearn._utils import Array
+from qrlearn.parametric._likelihood import Likelihood
+from qrlearn.parametric._quantities import FOREVER, curvature, linearize
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A likelihood and the ends of the climbs on it, best first.
+
+    `log_unit` is the log of the working unit of time, in the user's unit.
+    """
+
+    likelihood: Likelihood
+    optima: list[Optimum]
+    log_unit: float
+
+    @property
+    def best(self) -> Optimum:
+        """The highest point found."""
+        return self.optima[0]
+
+    @cached_property
+    def information(self) -> Array:
+        """The observed information at the estimate."""
+        return self.likelihood.derivatives(self.best.point)[2]
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance of the working parameters."""
+        return positive_inverse(self.information)
+
+    @cached_property
+    def starts(self) -> list["_Start"]:
+        """Where to set out from for a nearby problem: one point for each of `optima`."""
+        return [_Start.near(self.likelihood, optimum) for optimum in self.optima]
+
+    def refit(self, weight: Array) -> Array | None:
+        """Return the estimate under other weights."""
+        likelihood = self.likelihood.replace(weight=weight)
+        best = max((likelihood.maximize(s.point) for s in self.starts), key=lambda end: end.value)
+        return best.point if np.isfinite(best.value) else None
+
+    def heading(self, quantities: Quantities) -> Array:
+        """Return +1 or -1 for each quantity that is drifting up or down, and 0 for the rest."""
+        drift = self.best.drift
+        if drift is None:
+            return np.zeros(len(quantities))
+        gradient = np.nan_to_num(quantities.jacobian(self.best.point), posinf=0.0, neginf=0.0)
+        move = gradient @ drift / np.linalg.norm(drift)
+        return np.sign(move) * (np.abs(move) > 1e-3 * np.linalg.norm(gradient, axis=1))
+
+
+class DeltaMethod(Wald):
+    """Wald inference, which says nothing about a quantity that drifts."""
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit.best.point, fit.covariance)
+        self.fit = fit
+
+    def standard_errors(self, quantities: Quantities) -> Array:
+        errors = super().standard_errors(quantities)
+        return np.where(self.fit.heading(quantities) == 0, errors, np.inf)
+
+    def profile_many(self, quantities: Quantities, points: Array) -> Array:
+        settled = np.flatnonzero(np.isfinite(self.standard_errors(quantities)))
+        if not len(settled):
+            return np.zeros(len(points))
+        return super().profile_many(quantities.take(settled), points[:, settled])
+
+
+class Refits(Bootstrap):
+    """The bootstrap. A quantity that drifts stops anywhere, so its replicates count as failed."""
+
+    def __init__(self, fit: Fit, draws: Array) -> None:
+        super().__init__(fit.best.point, draws)
+        self.fit = fit
+
+    def values(self, quantities: Quantities) -> Array:
+        return np.where(self.fit.heading(quantities) == 0, super().values(quantities), np.nan)
+
+
+class LikelihoodRatio(Statistic):
+    """Twice the drop in log-likelihood when some quantities are held at given values."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.estimate, self.covariance = fit, fit.best.point, fit.covariance
+
+    def profile(self, quantities: Quantities, values: Array) -> float:
+        highest = -np.inf
+        for optimum, start in zip(self.fit.optima, self.fit.starts, strict=True):
+            if optimum.value > highest:
+                highest = max(highest, self._follow(start, quantities, values))
+        return max(2 * (self.fit.best.value - highest), 0.0)
+
+    def _follow(self, start: "_Start", quantities: Quantities, values: Array) -> float:
+        """Move the constraint from where the start meets it to `values`, climbing on the way."""
+        surface = _Surface(self.fit.likelihood, start.metric, quantities, values)
+        point = start.point
+        gap, gradient = linearize(quantities, point, values)
+        if not (np.isfinite(gap).all() and np.isfinite(gradient).all()):
+            return -np.inf
+        spread = np.sqrt(((gradient @ start.metric) * gradient).sum(axis=1))
+        left, stride = 1.0, 1 / max(1.0, np.max(np.abs(gap) / np.maximum(spread, 1e-100)) / 5)
+        for _ in range(40):
+            share = max(left - stride, 0.0)
+            optimum = surface.maximize(point, share * gap)
+            if not np.isfinite(optimum.value):
+                stride = min(stride, left) / 5
+            elif share == 0:
+                return optimum.value
+            else:
+                point, left, stride = optimum.point, share, 3 * stride
+        return -np.inf
+
+    def _interval(self, quantities: Quantities, level: float, index: int) -> list[float]:
+        one, critical = quantities.take([index]), critical_value(level)
+
+        def statistic(value: float) -> float:
+            return self.profile(one, np.array([value]))
+
+        centre, heading = one.evaluate(self.estimate)[0], self.fit.heading(one)[0]
+        step = np.sqrt(critical) * self.standard_errors(one)[0]
+        if centre == np.inf:
+            centre, heading, step = self.fit.log_unit + FOREVER, 1, FOREVER
+            if statistic(centre) > critical:
+                return [np.inf, np.inf]
+        elif not np.isfinite(centre):
+            return [-np.inf, np.inf]
+        else:  # where the likelihood is flat the standard error is no guide
+            step = np.fmin(
+                step, 4 * np.nan_to_num(np.linalg.norm(one.jacobian(self.estimate))) or 1
+            )
+        return [
+            side * np.inf
+            if side == heading
+            else find_end(statistic, centre, side * step, critical, self.tolerance)
+            for side in (-1, 1)
+        ]
+
+
+@dataclass(frozen=True)
+class _Start:
+    """A point to profile from, and the metric in which to move it on to a constraint."""
+
+    point: Array
+    metric: Array
+
+    @classmethod
+    def near(cls, likelihood: Likelihood, optimum: Optimum) -> "_Start":
+        """Start at a maximum. Back away from a drift, where no slope is left to follow."""
+        point, information = optimum.point, optimum.information
+        for _ in range(0 if optimum.drift is None else 40):
+            trial = point - optimum.drift
+            with np.errstate(all="ignore"):
+                value, _, found = likelihood.derivatives(trial)
+            if not (value > optimum.value - 0.1 and np.isfinite(found).all()):
+                break
+            point, information = trial, found
+        ridge = 1e-9 * likelihood.n_events * np.eye(len(point))
+        return cls(point, positive_inverse(information + ridge))
+
+
+@dataclass(frozen=True)
+class _Surface:
+    """The parameters at which the quantities' gaps have a given size."""
+
+    likelihood: Likelihood
+    metric: Array
+    quantities: Quantities
+    values: Array
+
+    def maximize(self, near: Array, target: Array) -> Optimum:
+        """Climb within the surface."""
+        retract = partial(self._retract, target)
+        return maximize(
+            self._derivatives,
+            retract(near),
+            tolerance=self.likelihood.tolerance,
+            max_iterations=50,
+            retract=retract,
+        )
+
+    def _retract(self, target: Array, point: Array) -> Array:
+        """Move a point on to the surface by Newton's method; NaN if that fails."""
+        for _ in range(20):
+            gap, gradient = linearize(self.quantities, point, self.values)
+            with np.errstate(all="ignore"):
+                length = np.linalg.norm(gradient, axis=1)
+                normal, distance = gradient / length[:, None], (gap - target) / length
+            if not (np.isfinite(normal).all() and np.isfinite(distance).all()):
+                break
+            along = self.metric @ normal.T
+            point = point - along @ (positive_inverse(normal @ along) @ distance)
+            if np.abs(distance).max() < 1e-7:
+                return point
+        return np.full(len(point), np.nan)
+
+    def _derivatives(self, point: Array) -> tuple[float, Array, Array]:
+        """Return the log-likelihood, and the Lagrangian's derivatives along the surface."""
+        outside = -np.inf, point, self.metric
+        if np.isnan(point).any():
+            return outside
+        value, gradient, information = self.likelihood.derivatives(point)
+        normal = linearize(self.quantities, point, self.values)[1]
+        length = np.linalg.norm(normal, axis=1)
+        normal = normal / length[:, None]
+        if not np.isfinite(normal).all():
+            return outside
+        dual = positive_inverse(normal @ normal.T) @ normal
+        multipliers = dual @ gradient / length
+        information = information + curvature(self.quantities, point, self.values, multipliers)
+        across = normal.T @ dual
+        along = np.eye(len(point)) - across
+        stiff = self.likelihood.n_events * across
+        return value, along @ gradient, along @ information @ along + stiff
