@@ -58,8 +58,7 @@ class RiskTable:
         passed = np.r_[0, np.cumsum(has_failure)]
         stop = passed[position + (failed if fails_last else 1)]
         times = distinct[has_failure]
-        late = entry is not None and entry.any()
-        start = np.searchsorted(times, entry, "right") if late else None  # type: ignore[arg-type]
+        start = times.searchsorted(entry, "right") if entry is not None and entry.any() else None
         return cls(times, start, stop, failed)
 
     def failures(self, values: Array) -> Array:

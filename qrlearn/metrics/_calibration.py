@@ -158,7 +158,7 @@ def quantile_calibration(
     failed = (rows.event == data.cause) & (rows.time <= limit)
 
     def describe(members: Array) -> list[float]:
-        size, total = rows.weight @ members, rows.weight @ (members * inverse)
+        size, total = float(rows.weight @ members), rows.weight @ (members * inverse)
         median = weighted_quantile(prediction[members], rows.weight[members], 0.5)
         if total == 0:
             warn(f"All of the group with predictions near {median:g} were censored before them.")

@@ -75,7 +75,9 @@ class ModelComparison(pd.DataFrame):
         ax.plot(folds.T.to_numpy().ravel(), place.repeat(len(folds)) + 0.18, "|", color="0.55")
         ax.hlines(place, self["lower"], self["upper"], color=COLORS[0], lw=1.8)
         ax.plot(self["difference"], place, "o", color=COLORS[0])
-        shown = ["failed" if np.isnan(score) else f"{score:#.3g}" for score in self["score"]]
+        digits = max(0, 2 - int(np.floor(np.log10(self["score"].abs().max() or 1.0))))
+        rounded = self["score"].round(digits) + 0.0  # without the sign of a negative zero
+        shown = ["failed" if np.isnan(score) else f"{score:.{digits}f}" for score in rounded]
         ax.set_yticks(place, [f"{n} ({s})" for n, s in zip(self.index, shown, strict=True)])
         ax.set_ylim(len(self) - 0.4, -0.6)
         ax.set_xlabel(self._label)
@@ -166,7 +168,7 @@ def compare_models(
     _relay(names, notes)
     scores = pd.DataFrame(np.reshape(values, (len(folds), -1)), columns=list(named))
     overlap = np.mean([len(target[test]) / len(target[train]) for train, test in folds])
-    table = ModelComparison(_tabulate(scores, overlap, level))
+    table = ModelComparison(_tabulate(scores, float(overlap), level))
     table.fold_scores = scores.rename_axis("fold")
     table._label = (
         f"Difference from the best in cross-validated {score_name}\n"
@@ -191,7 +193,8 @@ def _read_scoring(scoring: Any, censoring: Any) -> tuple[Any, str]:
         return make_scorer(metric, censoring=censoring), name
     if not (isinstance(censoring, str) and censoring == "km"):
         raise ValueError("A scorer has its own censoring model: pass censoring to make_scorer.")
-    return scoring, dict(_METRICS.values()).get(getattr(scoring, "metric", None), "score")  # type: ignore[arg-type]
+    names = (name for metric, name in _METRICS.values() if metric is getattr(scoring, "metric", 0))
+    return scoring, next(names, "score")
 
 
 def _check_comparable(questions: list[tuple[str, Question]]) -> None:

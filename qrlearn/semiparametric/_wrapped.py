@@ -131,7 +131,8 @@ def adapt(estimator: Any, fit_params: Any, columns: list[str], seed: int) -> Ada
         raise ValueError(f"estimator must be an instance: pass {estimator.__name__}().")
     fit_params = dict(fit_params or {})
     if any(kind.__module__.startswith("lifelines") for kind in type(estimator).__mro__):
-        if {"durations", "duration_col"} & set(inspect.signature(estimator.fit).parameters):
+        arguments = set(inspect.signature(estimator.fit).parameters)
+        if {"durations", "duration_col"} & arguments and "event_of_interest" not in arguments:
             return LifelinesAdapter(copy.deepcopy(estimator), fit_params, columns)
     elif hasattr(estimator, "predict_survival_function") and not hasattr(estimator, "t0"):
         estimator = clone(estimator)
@@ -139,7 +140,7 @@ def adapt(estimator: Any, fit_params: Any, columns: list[str], seed: int) -> Ada
         unseeded = [n for n in params if n.endswith("random_state") and params[n] is None]
         return Adapter(estimator.set_params(**dict.fromkeys(unseeded, seed)), fit_params, columns)
     raise ValueError(
-        "estimator must be a lifelines fitter for one row a subject, or a scikit-survival model "
+        "estimator must be a lifelines fitter of a survival curve, or a scikit-survival model "
         f"with predict_survival_function, and {type(estimator).__name__} is neither. A model that "
         "only ranks subjects has no curve to read; qrlearn's own estimators need no wrapper."
     )
