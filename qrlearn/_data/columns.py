@@ -32,7 +32,7 @@ def count_rows(X: Any) -> int:
         return X.shape[0]
     if isinstance(X, Mapping):
         return len(as_table(X))
-    return len(X) if hasattr(X, "__len__") else len(np.atleast_1d(X))
+    return len(X) if hasattr(X, "__len__") else len(np.atleast_1d(np.asarray(X)))
 
 
 def as_table(X: Any) -> pd.DataFrame | Array:
