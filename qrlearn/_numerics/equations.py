@@ -1,4 +1,4 @@
-"""The three estimating equations of the model log(quantile) = Z @ beta.
+"""The monotone estimating equations of the model log(quantile) = Z @ beta.
 
 Each is a weighted sum of ``z * residual`` over the kept rows. A residual has mean 0 at the true
 fit, and is signed to rise with it.
@@ -112,9 +112,9 @@ class EventEquation:
                 return float((weight * rows) @ np.abs(distance) / total)
         return 1e-3  # every event lies on the fit
 
-    def influence(self, beta: Array) -> Array:
-        """Differentiate the estimating function by each row's weight."""
-        return self.event_influence(self.below(self.cohort.Z @ beta), self.cohort.Z)
+    def influence(self, beta: Array, columns: Array) -> Array:
+        """Differentiate the sum of ``columns * residual`` by each row's weight."""
+        return self.event_influence(self.below(self.cohort.Z @ beta), columns)
 
     def event_influence(self, below: Array, columns: Array) -> Array:
         """Return the influence on the sum of ``columns * (jump * below - level)``."""
@@ -180,136 +180,3 @@ class CompleteCaseEquation(EventEquation):
         if not has_full_rank(c.Z, weight):
             return None
         return solve_program(c.Z, self.outcome, weight, (1 - c.quantile) * weight @ c.Z, guess)
-
-
-class SurvivorEquation(EventEquation):
-    """Survivors of the fit, weighted by 1/G there: Jung, Jeong and Bandos (2009), equation (4).
-
-    It is not monotone. But its residual is the event equation's plus a censoring martingale,
-    whose mean is 0 at every fit: the sum of those, `offset`, is noise that moves little with beta.
-    """
-
-    @cached_property
-    def _last_position(self) -> Array:
-        return self.cohort.censoring.position(self.cohort.horizon, before=True)
-
-    def _survivors(self, fit: Array) -> tuple[Array, Array]:
-        """Return 1/G at the fit for the rows that outlast it, and the positions on G."""
-        c = self.cohort
-        position = np.minimum(c.censoring.position(fit + ON_FIT).T, self._last_position).T
-        alive = (c.kept & (~self.below(fit).T | self._outlasts)).T
-        return divide(alive, c.censoring.survival(position)), position
-
-    @cached_property
-    def _outlasts(self) -> Array:
-        c = self.cohort
-        return (c.log_time > c.horizon) | ((c.log_time == c.horizon) & (c.event == 0))
-
-    def residuals(self, fit: Array) -> Array:
-        return ((1 - self.cohort.quantile) * self.cohort.kept - self._survivors(fit)[0].T).T
-
-    def influence(self, beta: Array) -> Array:
-        c = self.cohort
-        survivors, position = self._survivors(c.Z @ beta)
-        through_curve = c.censoring.influence(scale_rows(c.weight * survivors, c.Z), position)
-        return scale_rows((1 - c.quantile) * c.kept - survivors, c.Z) - through_curve
-
-    def offset(self, beta: Array) -> Array:
-        """Return this estimating function less the event equation's."""
-        c, fit = self.cohort, self.cohort.Z @ beta
-        return (c.weight * (self.residuals(fit) - super().residuals(fit))) @ c.Z
-
-    def norm(self, values: Array) -> Array:
-        """Return ``S' inv(Z'Z) S`` for a value of the estimating function, or for each column."""
-        return (values * (self.cohort.inverse_gram @ values)).sum(axis=0)
-
-    def allowed_norm(self, beta: Array) -> float:
-        """Return the largest norm near a root: 0.7 standard errors, and a step a parameter."""
-        c = self.cohort
-        steps = c.leverage * self._survivors(c.Z @ beta)[0] ** 2 / (1 - c.quantile)
-        step = float(np.average(steps, weights=c.kept_weight))
-        return 0.5 * c.quantile * (1 - c.quantile) + len(beta) * step
-
-    def solve(self, guess: Array | None = None) -> Array | None:
-        """Return the best point near the event equation's root, and record its `root_norm`."""
-        c = self.cohort
-        start = self.solve_with_offset(0.0, guess)
-        if start is None:
-            start = CompleteCaseEquation(c).solve_cut()
-        if start is None or (found := self._iterate_program(start)) is None:
-            return None
-        if found[1] > 0.1 * c.quantile * (1 - c.quantile) and found[1] > (
-            self.allowed_norm(found[0]) / 3
-        ):
-            found = min(found, self._newton(found[0]), key=lambda pair: pair[1])
-        beta, self.root_norm = found
-        return beta
-
-    def _iterate_program(self, beta: Array) -> tuple[Array, float] | None:
-        """Solve the linear program with the offset held fixed, while that helps.
-
-        The offset's change is what is left of the equation when rows on the fit count in part.
-        """
-        negligible = 1e-3 * self.cohort.quantile * (1 - self.cohort.quantile)
-        offset, best, misses = self.offset(beta), None, 0
-        for _ in range(8):
-            if (trial := self.solve_with_offset(offset, beta)) is None:
-                break
-            beta, left = trial, self.offset(trial) - offset
-            norm = float(self.norm(left))
-            if best is None or norm < best[1] * (1 - 1e-6):
-                best = beta, norm
-            else:
-                misses += 1
-            if norm <= negligible or misses == 2:
-                break
-            offset = offset + left / (1 + misses)
-        return best
-
-    def _newton(self, beta: Array) -> tuple[Array, float]:
-        """Take damped Newton steps, with slopes measured across a few standard errors.
-
-        This is for a wrong censoring model, under which the offset has a slope of its own.
-        """
-        c = self.cohort
-        axes = self.scale(c.Z @ beta) * np.linalg.cholesky(c.inverse_gram / c.quantile)
-        value = self.value(beta)
-        norm = float(self.norm(value))
-        for width in (4.0, 2.0) * 6:
-            ends = [self.value(beta[:, None] + sign * width * axes) for sign in (1, -1)]
-            step = -np.linalg.lstsq((ends[0] - ends[1]) / (2 * width), value, rcond=1e-6)[0]
-            step = axes @ step / max(1.0, float(np.linalg.norm(step)) / 6)
-            trials = beta[:, None] + np.outer(step, [0.125, 0.25, 0.5, 0.75, 1.0, 1.5])
-            values = self.value(trials)
-            norms = self.norm(values)
-            least = int(np.argmax(norms <= norms.min() * (1 + 1e-9)))
-            if norms[least] < norm * (1 - 1e-6):
-                beta, value, norm = trials[:, least], values[:, least], float(norms[least])
-            elif width == 2.0:
-                break
-        return beta, norm
-
-    def steps(self, low: Array, high: Array) -> Iterator[tuple[Array, Array, Array]]:
-        c, curve = self.cohort, self.cohort.censoring
-        rows = np.flatnonzero(c.kept & ~self._outlasts & self.below(high) & ~self.below(low))
-        yield rows, c.log_time[rows], divide(1.0, curve.survival(curve.own_position))[rows]
-
-        # While a row survives, its weight also steps up at every jump of G.
-        first, number = self._jumps(low, high)
-        rows = np.repeat(np.arange(len(first)), number)
-        starts = (np.cumsum(number) - number)[number > 0]
-        position = (first - np.cumsum(number) + number)[rows] + np.arange(len(rows))
-        times, after = curve.jump(rows, position)
-        before = np.roll(after, 1)
-        before[starts] = curve.survival(first)[number > 0]
-        yield rows, times, 1 / before - 1 / after
-
-    def count_steps(self, low: Array, high: Array) -> int:
-        return super().count_steps(low, high) + int(self._jumps(low, high)[1].sum())
-
-    def _jumps(self, low: Array, high: Array) -> tuple[Array, Array]:
-        """Return each row's first position on G in the range, and how many jumps it survives."""
-        c = self.cohort
-        last = np.minimum(c.censoring.own_position, self._last_position)
-        first, final = (np.minimum(c.censoring.position(f + ON_FIT), last) for f in (low, high))
-        return first, (final - first) * c.kept

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qrlearn._numerics.equations import SurvivorEquation
+from qrlearn._numerics.survivor_equation import SurvivorEquation
 from qrlearn._utils import Array
 
 _POINTS = (0.0, -0.5, 0.5, -1.0, 1.0)

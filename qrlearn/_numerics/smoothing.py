@@ -46,8 +46,8 @@ class Sandwich:
         return 0.4 * np.log1p(resolution * np.exp(-near)) + 1e-6
 
     @cached_property
-    def slope(self) -> Array:
-        """The derivative of the equation's mean, from a kernel density at each fit."""
+    def _density(self) -> tuple[Array, float]:
+        """Each row's term in a kernel density of log time at the fit, and their mean."""
         c = self.equation.cohort
         size, normal = c.kept_weight.sum(), ndtri(c.quantile)
         # Hall and Sheather's width in probability, turned into a Gaussian bandwidth in log time.
@@ -58,8 +58,29 @@ class Sandwich:
             bandwidth = np.maximum(width / density / np.sqrt(3), 2 * self.least_bandwidth)
             kernel = self._kernel(bandwidth)
             density = max(c.weight @ kernel / size, 1e-2 * density)
+        return kernel, density
+
+    @cached_property
+    def row_slopes(self) -> Array:
+        """Each row's weighted term in `slope`."""
+        c, (kernel, density) = self.equation.cohort, self._density
         prior = _PRIOR_ROWS * c.leverage
-        return gram(c.Z, c.kept_weight * (kernel + prior * density) / (1 + prior))
+        return c.kept_weight * (kernel + prior * density) / (1 + prior)
+
+    @cached_property
+    def slope(self) -> Array:
+        """The derivative of the equation's mean."""
+        return gram(self.equation.cohort.Z, self.row_slopes)
+
+    @cached_property
+    def even_errors(self) -> Array:
+        """Each fit's standard error if no row were censored and all had the mean density.
+
+        Unlike the sandwich's, these do not move with the errors in the slopes. A bandwidth that
+        did would magnify those errors.
+        """
+        c = self.equation.cohort
+        return np.sqrt(c.quantile * (1 - c.quantile) * c.leverage) / self._density[1]
 
     def _kernel(self, bandwidth: Array) -> Array:
         c = self.equation.cohort
@@ -79,7 +100,7 @@ class Sandwich:
     def variance(self) -> Array:
         """The variance of the estimating function, from its influence."""
         c = self.equation.cohort
-        observed = gram(self.equation.influence(self.beta), c.weight)
+        observed = gram(self.equation.influence(self.beta, c.Z), c.weight)
         return observed + 1e-9 * gram(c.Z, c.kept_weight)  # an exact fit leaves it singular
 
     @cached_property

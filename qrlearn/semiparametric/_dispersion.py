@@ -6,6 +6,7 @@ from scipy.linalg import null_space
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._numerics.equations import ON_FIT
+from qrlearn._numerics.secant import secant_least_squares
 from qrlearn._utils import Array
 from qrlearn.semiparametric._smoothed_score import SmoothedScore, unit_rows
 
@@ -31,8 +32,8 @@ class Dispersion(Statistic):
         self.whiten = (axes / np.sqrt(values)).T
         self.slope = self.whiten @ sandwich.slope
 
-    def _at(self, beta: Array) -> Array:
-        return ((self.whiten @ self.equation.value(beta)) ** 2).sum(axis=0)
+    def _whitened(self, beta: Array) -> Array:
+        return self.whiten @ self.equation.value(beta)
 
     def profile_many(self, quantities: Quantities, points: Array) -> Array:
         if len(quantities) < len(self.estimate):
@@ -40,7 +41,7 @@ class Dispersion(Statistic):
         betas = np.linalg.solve(quantities.jacobian(self.estimate), points.T)
         n_blocks = 1 + len(points) * len(self.equation.jump) // _MOST_CELLS
         blocks = np.array_split(betas, min(n_blocks, len(points)), axis=1)
-        values = np.concatenate([self._at(block) for block in blocks])
+        values = np.concatenate([(self._whitened(block) ** 2).sum(axis=0) for block in blocks])
         # The estimate is a root once the rows on its fit may count in part.
         return np.where(np.abs(betas.T - self.estimate).max(axis=1) < ON_FIT, 0.0, values)
 
@@ -53,14 +54,11 @@ class Dispersion(Statistic):
         beta = self.smoothed.null_fit(contrast, values)[0]
         # Directions of one standard error, along which the statistic is nearly separable.
         free = null_space(contrast)
-        left, lengths, right = np.linalg.svd(self.slope @ free, full_matrices=False)
+        _, lengths, right = np.linalg.svd(self.slope @ free, full_matrices=False)
         directions = free @ right.T / lengths
-        best = float(self._at(beta))
-        step = beta - directions @ (left.T @ self.whiten @ self.equation.value(beta))
-        if (stepped := float(self._at(step))) < best:
-            beta, best = step, stepped
+        beta, best = secant_least_squares(self._whitened, beta, directions)
         reach, most_steps = _ALONE if len(lengths) == 1 else _IN_TURN
-        for _ in range(5):
+        for _ in range(3):
             before = best
             for direction in directions.T:
                 beta, best = self._search_line(beta, best, reach * direction, most_steps)
@@ -90,7 +88,7 @@ class Dispersion(Statistic):
         rows, edges = rows[order], np.r_[-1.0, where[order], 1.0]
         sizes = sizes[order] * (c.weight * np.sign(move))[rows]
         total = np.zeros(len(rows) + 1)
-        for axis, start in zip(self.whiten, self.whiten @ equation.value(beta - span), strict=True):
+        for axis, start in zip(self.whiten, self._whitened(beta - span), strict=True):
             total += (start + np.r_[0.0, np.cumsum(sizes * (c.Z @ axis)[rows])]) ** 2
         total[np.diff(edges) * np.abs(move).max() < 10 * ON_FIT] = np.inf  # within one tie
         least = int(np.argmax(total <= total.min() * (1 + 1e-9)))

@@ -7,9 +7,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
-from qrlearn._numerics.equations import SurvivorEquation
 from qrlearn._numerics.grid_search import search_grid
 from qrlearn._numerics.smoothing import Sandwich
+from qrlearn._numerics.survivor_equation import SurvivorEquation
 from qrlearn._utils import Array, warn
 from qrlearn.semiparametric._estimating_equation import EstimatingEquationQRL
 

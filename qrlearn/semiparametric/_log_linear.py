@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._data import options
@@ -14,11 +15,12 @@ from qrlearn._data.sample import Sample
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.quantities import Linear, Quantities
-from qrlearn._inference.statistic import Statistic, Wald
+from qrlearn._inference.statistic import Statistic, Wald, mahalanobis
 from qrlearn._numerics.censoring import fit_censoring
-from qrlearn._numerics.equations import ON_FIT, Cohort, CompleteCaseEquation, EventEquation
+from qrlearn._numerics.equations import ON_FIT, Cohort, CompleteCaseEquation, EventEquation, gram
 from qrlearn._numerics.horizon import keep_identified_rows, largest_quantile
 from qrlearn._numerics.smoothing import Sandwich
+from qrlearn._numerics.survivor_equation import SurvivorEquation
 from qrlearn._utils import Array, counted, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
@@ -49,7 +51,7 @@ class LogLinearQRL(BaseQRL):
             quantile=self._question.quantile,
             cause=self._question.cause or 1,
         )
-        found = self._attempt(everyone, horizon)
+        found = self._attempt(everyone, horizon, self._warm_start())
         if found is None:
             raise NotIdentifiedError(self._why_not(everyone, horizon))
         equation, start = found
@@ -70,14 +72,22 @@ class LogLinearQRL(BaseQRL):
         """Return the estimate, given the equation's root."""
         return root
 
-    def _attempt(self, everyone: Cohort, horizon: Any) -> tuple[EventEquation, Array] | None:
+    def _warm_start(self) -> Array | None:
+        """Return a neighbouring fit on a path, in this fit's working coordinates."""
+        if self._neighbour is None:
+            return None
+        return np.linalg.lstsq(self._standardizer.to_original, self._neighbour.params_, None)[0]
+
+    def _attempt(
+        self, everyone: Cohort, horizon: Any, guess: Array | None = None
+    ) -> tuple[EventEquation, Array] | None:
         """Choose the rows and solve the equation on them."""
         if horizon is None:
             equation = self._equation_type(everyone)
-            root = equation.solve()
+            root = equation.solve(guess)
             return None if root is None else (equation, root)
         for limit in _horizons(everyone, horizon):
-            if found := keep_identified_rows(everyone.replace(horizon=limit)):
+            if found := keep_identified_rows(everyone.replace(horizon=limit), guess):
                 equation, root = self._equation_type(found[0]), found[1]
                 if self._equation_type is not EventEquation:
                     root = equation.solve(root)
@@ -190,6 +200,8 @@ class LogLinearQRL(BaseQRL):
         return "time_ratio"
 
     def _statistic(self, method: str) -> Statistic:
+        if not self._statistics:
+            self._check_censoring_model()
         if method == "wald":
             return Wald(self._estimate, self._sandwich.covariance)
         if method != "bootstrap":
@@ -199,6 +211,23 @@ class LogLinearQRL(BaseQRL):
         sample = Sample(time, c.event, np.zeros(len(time)), c.weight, c.Z, self._rows)
         draws = self._resampler.run(self._refit(), sample, len(self._estimate))
         return Bootstrap(self._estimate, draws)
+
+    def _check_censoring_model(self) -> None:
+        """Warn if censoring before the fits depends on the covariates, enough to move them."""
+        sandwich, c = self._sandwich, self._sandwich.equation.cohort
+        if c.event.all() or c.Z.shape[1] == 1:
+            return
+        any_cause = SurvivorEquation(c.replace(event=np.minimum(c.event, 1), cause=1))
+        terms = any_cause.martingales(sandwich.fit)
+        drift = ((c.weight * terms) @ c.Z)[None]
+        noise = gram(c.Z, c.weight * terms**2) + 0.01 * sandwich.variance
+        pvalue = chdtrc(c.Z.shape[1] - 1, mahalanobis(drift, noise)[0])
+        if pvalue < 1e-3 and mahalanobis(drift, sandwich.variance)[0] > 4:
+            warn(
+                f"Censoring depends on the covariates beyond what the model allows for (p = "
+                f"{pvalue:.1g}), which biases the estimates. Use censoring='cox', or a list of "
+                "columns to stratify by, in JungJeongQRL, InverseWeightedQRL or CompetingRisksQRL."
+            )
 
     @abstractmethod
     def _own_statistic(self, method: str) -> Statistic:
@@ -211,8 +240,8 @@ class LogLinearQRL(BaseQRL):
     def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array]:
         sandwich = self._sandwich
         slope = sandwich.inverse_slope @ quantities.jacobian(self._estimate).T
-        influence = -sandwich.equation.influence(self._estimate) @ slope
-        return self._rows, sandwich.equation.cohort.weight, influence
+        c = sandwich.equation.cohort
+        return self._rows, c.weight, -sandwich.equation.influence(self._estimate, c.Z @ slope)
 
 
 def _solve_reweighted(equation: EventEquation, guess: Array, weight: Array) -> Array | None:

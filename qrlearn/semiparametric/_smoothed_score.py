@@ -5,12 +5,12 @@ from scipy.linalg import null_space
 
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
-from qrlearn._numerics.equations import SurvivorEquation
 from qrlearn._numerics.risk import scale_rows
 from qrlearn._numerics.smoothing import Sandwich, SmoothedEquation
+from qrlearn._numerics.survivor_equation import SurvivorEquation
 from qrlearn._utils import Array
 
-OPT = dict(h=0.5, lev=1.0, kappa=1.0)
+_BANDWIDTH = 0.4  # in standard errors: wider gains little power, and biases extreme quantiles
 
 
 class SmoothedScore(Statistic):
@@ -31,8 +31,8 @@ class SmoothedScore(Statistic):
         if isinstance(equation, SurvivorEquation):
             offset = equation.offset(self.estimate)
             by_events = equation.event_influence(below, c.Z)
-            self.offset_influence = equation.influence(self.estimate) - by_events
-        bandwidth = OPT["h"] * sandwich.bandwidth(self.covariance)
+            self.offset_influence = equation.influence(self.estimate, c.Z) - by_events
+        bandwidth = _BANDWIDTH * sandwich.even_errors
         self.smoothed = SmoothedEquation(
             sandwich, np.maximum(bandwidth, sandwich.least_bandwidth), offset
         )
@@ -41,18 +41,20 @@ class SmoothedScore(Statistic):
         self.skew = (early @ equation.jump) / max(early.sum(), 1e-300) - 2 * c.quantile
 
     def profile(self, quantities: Quantities, values: Array) -> float:
-        contrast = quantities.jacobian(self.estimate)
-        contrast, values = unit_rows(contrast, values)
-        precision = np.linalg.pinv(contrast @ self.covariance @ contrast.T, hermitian=True)
+        contrast, values = unit_rows(quantities.jacobian(self.estimate), values)
+        beta, widen = self.null_fit(contrast, values)
+        return min(self._score(contrast, beta, widen), self.ceiling(contrast, values))
 
-        # With rounded times the estimate sits on a tie, to one side of the smoothed root. All
-        # values between the two, and half a standard error around them, are accepted.
+    def ceiling(self, contrast: Array, values: Array) -> float:
+        """Bound a statistic, so that the estimate is always accepted.
+
+        With rounded times the estimate sits on a tie, to one side of the smoothed root. All
+        values between the two, and within about half a standard error of them, stay inside.
+        """
+        precision = np.linalg.pinv(contrast @ self.covariance @ contrast.T, hermitian=True)
         gap, apart = values - contrast @ self.root, contrast @ (self.estimate - self.root)
         along = np.clip(gap @ precision @ apart / (apart @ precision @ apart + 1e-300), 0, 1)
-        distance = (gap - along * apart) @ precision @ (gap - along * apart)
-
-        beta, widen = self.null_fit(contrast, values)
-        return float(min(self._score(contrast, beta, widen), 16 * distance))
+        return float(16 * (gap - along * apart) @ precision @ (gap - along * apart))
 
     def null_fit(self, contrast: Array, values: Array) -> tuple[Array, float]:
         """Solve the smoothed equation under ``contrast @ beta == values``.
@@ -79,10 +81,10 @@ class SmoothedScore(Statistic):
         # Fitting the other parameters shrinks each residual, by its leverage among them.
         tested = ((columns @ np.linalg.pinv(design, hermitian=True)) * columns).sum(axis=1)
         nuisance = np.clip((c.leverage - tested) * c.kept, 0.0, 0.5)
-        weight = c.weight / (1 - OPT["lev"] * nuisance)
+        weight = c.weight / (1 - nuisance)
         # A squared residual moves with the residual, whose mean is 0 under the null. Taking
         # that part out turns a Wald-like variance into one like Wilson's.
-        drift = OPT["kappa"] * self.skew * (equation.jump * below - equation.level)
+        drift = self.skew * (equation.jump * below - equation.level)
         variance = (influence.T * weight) @ influence - (columns.T * (weight * drift)) @ columns
 
         # No variance can be far below that of uncensored data.

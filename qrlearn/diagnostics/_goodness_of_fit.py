@@ -1,0 +1,190 @@
+"""A cumulative-residual check of a log-linear regression."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from qrlearn._axes import COLORS, get_axes
+from qrlearn._data import options
+from qrlearn._estimators.base import _draw_seed
+from qrlearn._inference.parallel import one_blas_thread
+from qrlearn._numerics.equations import ON_FIT, gram
+from qrlearn._numerics.risk import scale_rows
+from qrlearn._numerics.smoothing import Sandwich
+from qrlearn._utils import Array, listing
+from qrlearn.semiparametric._log_linear import LogLinearQRL
+
+_CUTS = 50
+_SHOWN = 30  # simulated paths in the plot
+
+
+@dataclass(frozen=True)
+class GoodnessOfFit:
+    """The result of ``goodness_of_fit``.
+
+    Attributes
+    ----------
+    statistic : float
+        The largest absolute value of ``process``.
+    pvalue : float
+        The share of simulated paths that reach as far.
+    process : pandas.Series
+        The cumulative residual, as a share of all subjects, indexed by the ordering variable.
+        It rises where more subjects end before their fitted quantile than should.
+    simulated : numpy.ndarray
+        Paths that a correct model could give, one a row.
+    """
+
+    statistic: float
+    pvalue: float
+    process: pd.Series = field(repr=False, compare=False)
+    simulated: Array = field(repr=False, compare=False)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the cumulative residual among some that a correct model could give.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        ax, x = get_axes(ax), self.process.index.to_numpy()
+        lines = ax.step(x, self.simulated[:_SHOWN].T, where="post", color="0.78", linewidth=0.7)
+        lines[0].set_label("Simulated under the model")
+        ax.step(x, self.process.to_numpy(), where="post", color=COLORS[1], label="Observed")
+        ax.set(xlabel=self.process.index.name, ylabel="Cumulative excess of early events")
+        ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
+        ax.margins(y=0.3)
+        pvalue = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.2g}"
+        ax.legend(title=f"Goodness of fit: {pvalue}", frameon=False, alignment="left")
+        return ax
+
+
+def goodness_of_fit(
+    estimator: Any,
+    X: Any = None,
+    y: Any = None,
+    *,
+    by: str | None = None,
+    sample_weight: Any = None,
+    n_resamples: int = 2000,
+    random_state: Any = None,
+) -> GoodnessOfFit:
+    """Test whether the log quantile is really linear in the covariates.
+
+    The residuals of the model's estimating equation are summed in the order of the fitted
+    quantile (Jung, Jeong and Bandos, 2009, section 6). Under the model the sum wanders around 0;
+    a missing term bends it. The p-value of its largest excursion allows for the estimated
+    coefficients and censoring curve. A wrong censoring model can be rejected too.
+
+    Parameters
+    ----------
+    estimator : estimator or Pipeline
+        ``JungJeongQRL``, ``InverseWeightedQRL``, ``CompetingRisksQRL`` or
+        ``EmpiricalLikelihoodQRL``, or a pipeline that ends in one.
+    X, y : optional
+        The data, to which a clone is fitted. Without them, a fitted estimator is checked on the
+        data that it was fitted to.
+    by : str, optional
+        A covariate, named as in ``params_``, to order by instead. This has more power against
+        a wrong shape in that covariate.
+    sample_weight : array-like of shape (n_samples,), optional
+        Frequency weights for ``X`` and ``y``.
+    n_resamples : int, default=2000
+        The number of simulated paths.
+    random_state : int, optional
+        Their seed.
+
+    Returns
+    -------
+    GoodnessOfFit
+        With ``statistic``, ``pvalue`` and ``plot()``.
+
+    Examples
+    --------
+    >>> from qrlearn import JungJeongQRL
+    >>> from qrlearn.datasets import make_regression
+    >>> from qrlearn.diagnostics import goodness_of_fit
+    >>> X, y = make_regression(1000, coef=[0.3, 0.6], random_state=0, return_X_y=True)
+    >>> wrong_shape = X.assign(x1=X["x1"] ** 3)
+    >>> goodness_of_fit(JungJeongQRL(), wrong_shape, y, random_state=0).pvalue < 0.01
+    True
+    """
+    n_resamples = options.check_count(n_resamples, "n_resamples", 19)
+    model = _fitted(estimator, X, y, sample_weight)
+    sandwich, cohort = model._sandwich, model._sandwich.equation.cohort
+    with one_blas_thread():
+        order = sandwich.fit if by is None else _covariate(model, by)
+        cuts = _cuts(order[cohort.kept], cohort.weight[cohort.kept])
+        process, covariance = _cumulative_residuals(sandwich, order[:, None] <= cuts)
+        values, axes = np.linalg.eigh(covariance)
+        root = (axes * np.sqrt(np.where(values > 1e-12 * values[-1], values, 0.0))) @ axes.T
+        rng = np.random.default_rng(_draw_seed(random_state))
+        simulated = rng.standard_normal((n_resamples, len(cuts))) @ root
+    statistic = float(np.abs(process).max())
+    reached = np.count_nonzero(np.abs(simulated).max(axis=1) >= statistic)
+    index = pd.Index(cuts, name=by) if by else pd.Index(np.exp(cuts), name="Fitted residual life")
+    path = pd.Series(process, index, name="cumulative_residual")
+    return GoodnessOfFit(statistic, (int(reached) + 1) / (n_resamples + 1), path, simulated)
+
+
+def _fitted(estimator: Any, X: Any, y: Any, sample_weight: Any) -> LogLinearQRL:
+    prefix, model = "", estimator
+    while isinstance(model, Pipeline):
+        prefix, model = f"{prefix}{model.steps[-1][0]}__", model[-1]
+    if not isinstance(model, LogLinearQRL):
+        raise ValueError(
+            f"goodness_of_fit checks the log-linear regressions, not {type(model).__name__}. For "
+            "any other model use qrlearn.metrics.quantile_calibration."
+        )
+    if X is None and y is None and sample_weight is None:
+        check_is_fitted(model, msg="Pass X and y, or fit this %(name)s first.")
+        return model
+    weights = {} if sample_weight is None else {f"{prefix}sample_weight": sample_weight}
+    return _fitted(clone(estimator).fit(X, y, **weights), None, None, None)
+
+
+def _covariate(model: LogLinearQRL, name: Any) -> Array:
+    """Recover a coded column from the working design."""
+    scaler = model._standardizer
+    names = list(np.array(model._feature_names)[~scaler.aliased])
+    if not isinstance(name, str) or name not in names:
+        raise ValueError(f"by must be one of the covariates {listing(names, 30)}, not {name!r}.")
+    index = names.index(name)
+    back = np.linalg.inv(scaler.rotation[~scaler.aliased])[:, index]
+    return model._sandwich.equation.cohort.Z[:, 1:] @ back + scaler.mean[~scaler.aliased][index]
+
+
+def _cuts(values: Array, weight: Array) -> Array:
+    """Return evenly spaced quantiles, each nudged up to keep its ties together."""
+    order = np.argsort(values)
+    share = np.cumsum(weight[order]) / weight.sum()
+    levels = np.arange(1, _CUTS + 1) / _CUTS - 1e-10
+    cuts, nudge = values[order[np.searchsorted(share, levels)]], ON_FIT * np.ptp(values)
+    return cuts[np.r_[True, np.diff(cuts) > nudge]] + nudge
+
+
+def _cumulative_residuals(sandwich: Sandwich, within: Array) -> tuple[Array, Array]:
+    """Return the sums of residuals over each column's rows, and their covariance."""
+    equation, cohort = sandwich.equation, sandwich.equation.cohort
+    # Take out the part of each sum that refitting the coefficients would absorb.
+    absorbed = sandwich.inverse_slope @ (scale_rows(sandwich.row_slopes, cohort.Z).T @ within)
+    columns = within - cohort.Z @ absorbed
+    if np.abs(columns[cohort.kept]).max() < 1e-6:
+        raise ValueError(
+            "There is nothing to check: the model already gives each of these groups its own "
+            "quantile. Order by a continuous covariate, if there is one."
+        )
+    columns /= cohort.kept_weight.sum()
+    sides = [equation.residuals(sandwich.fit + shift) for shift in (0.0, -2 * ON_FIT)]
+    process = (cohort.weight * np.mean(sides, axis=0)) @ columns  # a row on the fit counts half
+    return process, gram(equation.influence(sandwich.beta, columns), cohort.weight)
