@@ -96,6 +96,17 @@ def where(mask: Array, x: Any, fill: float) -> Any:
     return Jet(np.where(mask, x.value, fill), first, second)
 
 
+def value_of(x: Any) -> Any:
+    """Drop the derivatives, if there are any."""
+    return x.value if isinstance(x, Jet) else x
+
+
+def minimum(x: Any, cap: float) -> Any:
+    """Cut `x` off at a constant."""
+    over = value_of(x) > cap
+    return where(~over, x, cap) if over.any() else x
+
+
 def _differentiable(
     derivatives: Callable[[Array, Array], tuple[Any, Any]],
 ) -> Callable[[Callable[[Array], Array]], Callable[[Any], Any]]:

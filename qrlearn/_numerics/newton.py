@@ -53,7 +53,7 @@ def maximize(
     value, gradient, information = _evaluate(objective, point)
     if not np.isfinite(value):
         return Optimum(point, -np.inf, np.zeros((len(point), len(point))), np.ones(len(point)))
-    settled_size = np.inf
+    settled_size = radius = np.inf
     for _ in range(max_iterations):
         step = positive_inverse(information) @ gradient
         gain, size = gradient @ step, np.abs(step).max(initial=0.0)
@@ -64,8 +64,8 @@ def maximize(
             break
         else:
             settled_size = size
-        length = min(1.0, max(_LONGEST_STEP, np.abs(point).max()) / size)
-        for _ in range(40):
+        length = min(1.0, min(radius, max(_LONGEST_STEP, np.abs(point).max())) / size)
+        for _ in range(30):
             trial = point + length * step
             trial = trial if retract is None else retract(trial)
             found = _evaluate(objective, trial)
@@ -75,7 +75,8 @@ def maximize(
         else:
             break
         point, (value, gradient, information) = trial, found
-    if size > _SHORTEST_DRIFT:
+        radius = np.inf if length == 1 else 3 * length * size  # spares the next line search
+    if size > _SHORTEST_DRIFT or gain > 1e5 * tolerance:
         return Optimum(point, value, information, step)
     if gain <= tolerance and retract is None:
         point, value = point + step, value + gain / 2

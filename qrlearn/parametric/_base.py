@@ -13,7 +13,7 @@ from qrlearn._data.sample import Sample
 from qrlearn._data.vectors import read_numbers
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.quantities import Quantities
-from qrlearn._inference.statistic import Statistic
+from qrlearn._inference.statistic import Statistic, critical_value
 from qrlearn._numerics.newton import Optimum
 from qrlearn._utils import Array, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
@@ -93,7 +93,8 @@ class MaximumLikelihoodQRL(BaseQRL):
         warn(
             f"The likelihood has no maximum, or is flat: {', '.join(moves) or 'the fit drifts'}. "
             f"{self._drift_advice(self.params_.index[heading != 0])} Such a parameter's value is "
-            "only where the search stopped; method='likelihood' bounds it on the other side.",
+            "only where the search stopped, and Wald intervals take its limit as known: use "
+            "method='likelihood'.",
             ConvergenceWarning,
         )
 
@@ -137,10 +138,10 @@ class MaximumLikelihoodQRL(BaseQRL):
         rows, ages = self._ask(X, t0)
         quantile = read_quantile(quantile, self._question.quantile)
         residuals = self._residuals(rows, ages, quantile)
-        remaining = self._remaining(residuals)
+        remaining = self._vetted(residuals, self._remaining(residuals))
         never = np.isinf(remaining)
         if never.any():
-            warn(self._unreached(residuals.take(never), quantile))
+            self._warn_unreached(residuals.take(never), quantile, counted(never.sum()))
         if beyond := np.count_nonzero(~never & (ages + remaining > self._last_time)):
             warn(
                 f"The quantile of {counted(beyond)} lies beyond the end of follow-up at "
@@ -208,19 +209,22 @@ class MaximumLikelihoodQRL(BaseQRL):
     def _remaining(self, residuals: Residuals) -> Array:
         """Evaluate quantiles. One that the drift carries upwards has the limit inf."""
         values = residuals.to_user(residuals.evaluate(self._estimate))
-        return np.where(self._solution.heading(residuals) > 0, np.inf, values)
+        return np.where(self._solution.unbounded(residuals), np.inf, values)
 
-    def _unreached(self, residuals: Residuals, quantile: float) -> str:
+    def _vetted(self, residuals: Residuals, remaining: Array) -> Array:
+        """Check predictions on their way to the user."""
+        return remaining
+
+    def _warn_unreached(self, residuals: Residuals, quantile: float, who: str) -> None:
         """Say that these quantiles are infinite, and which ones would not be."""
-        limits = np.where(
-            self._solution.heading(residuals) > 0, 0.0, residuals.limits(self._estimate)
-        )
+        limits = residuals.limits(self._estimate) * ~self._solution.unbounded(residuals)
         cause = self._question.cause
         curve = f"cumulative incidence of cause {cause}" if cause else "distribution"
-        return (
-            f"The fitted {curve} never reaches quantile={quantile:g} for "
-            f"{counted(len(residuals))}, so the prediction is inf. The largest quantile that can "
-            f"be estimated for all rows is {_round_down(limits.min()):g}."
+        warn(
+            f"The fitted {curve} never reaches quantile={quantile:g} for {who}, so the prediction "
+            "is inf. The largest quantile that can be estimated there is "
+            f"{_round_down(limits.min()):g}.",
+            ExtrapolationWarning,
         )
 
     def _residual_hazards(self, X: Any, times: Any, t0: Any) -> Array:
@@ -245,6 +249,14 @@ class MaximumLikelihoodQRL(BaseQRL):
         if method == "bootstrap":
             return Refits(fit, self._resampler.run(fit.refit, self._sample, len(self._estimate)))
         return DeltaMethod(fit) if method == "wald" else LikelihoodRatio(fit)
+
+    def _warn_of_rival(self) -> None:
+        if (drop := self._solution.rival_drop()) < critical_value(0.95):
+            warn(
+                f"The likelihood is flat: it has a second maximum only {drop / 2:.2g} lower, so the "
+                "data do not settle the shape parameters. Wald intervals overlook it; use "
+                "method='likelihood', or a simpler model."
+            )
 
     def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array]:
         fit = self._solution

@@ -11,7 +11,14 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import ndtri_exp
 
-from qrlearn._numerics.jet import exp, expm1, log_exprel, normal_cumulative_hazard, softplus
+from qrlearn._numerics.jet import (
+    exp,
+    expm1,
+    log_exprel,
+    minimum,
+    normal_cumulative_hazard,
+    softplus,
+)
 from qrlearn._utils import Array
 
 
@@ -44,6 +51,10 @@ class Distribution(ABC):
     def report(self, log_unit: float, *params: Any) -> list[Any]:
         """Return the `shapes` in the user's unit of time, as logs if they are positive."""
         return list(params[1:])
+
+    def divisor(self, *params: Any) -> Any:
+        """Return what the last of the `shapes` is divided by, if that can pass through 0."""
+        return 1.0
 
 
 class Exponential(Distribution):
@@ -87,7 +98,7 @@ class Gompertz3(Distribution):
     def curves(self, log_time: Any, *params: Any) -> tuple[Any, Any]:
         level, rho, bend = params
         growth = rho * exp(log_time)
-        log_clock = log_time + log_exprel(growth)
+        log_clock = minimum(log_time + log_exprel(growth), 300.0)  # its square must not overflow
         outer = bend * exp(log_clock)
         return exp(level + log_clock + log_exprel(outer)), level + growth + outer
 
@@ -103,6 +114,9 @@ class Gompertz3(Distribution):
 
     def report(self, log_unit: float, *params: Any) -> list[Any]:
         return [params[1] * np.exp(-log_unit), params[2] / params[1]]
+
+    def divisor(self, *params: Any) -> Any:
+        return params[1]
 
 
 class Pareto(Distribution):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qrlearn._numerics.jet import Jet, exp, log1p, log_exprel, where
+from qrlearn._numerics.jet import exp, expm1, log1p, log_exprel, value_of, where
 from qrlearn._utils import Array
 from qrlearn.parametric._distributions import Distribution
 
@@ -19,7 +19,8 @@ class Hazard:
     """A cumulative hazard as a function of log time and of its `Inputs`.
 
     The linear predictor is 0 at the mean covariates. A link other than "ph" turns H into
-    log(1 + αH)/α, (4.25) of Jeong (2014); with "odds_rate", α is the last input.
+    log(1 + αH)/α, (4.25) of Jeong (2014); with "odds_rate", log(1 + α) is the last input.
+    That keeps α above -1, below which the density has a pole and the likelihood no bound.
     """
 
     distribution: Distribution
@@ -52,12 +53,12 @@ class Hazard:
             cumulative, log_hazard = cumulative * exp(predictor), log_hazard + predictor
         if self.link == "ph":
             return cumulative, log_hazard
-        damping = log1p(cumulative * (1.0 if self.link == "po" else inputs[-1]))
+        damping = log1p(cumulative * self._alpha(inputs))
         if self.link == "po":
             return damping, log_hazard - damping
         # This form of log(1 + αH)/α is smooth through α = 0. A negative α ends the lifetime
         # where αH = -1.
-        alive = np.isfinite(damping.value if isinstance(damping, Jet) else damping)
+        alive = np.isfinite(value_of(damping))
         linked = where(alive, cumulative * exp(-log_exprel(damping)), np.inf)
         return linked, where(alive, log_hazard - damping, -np.inf)
 
@@ -65,7 +66,7 @@ class Hazard:
         """Return the log of the time at which the cumulative hazard reaches a value."""
         predictor, params = inputs[0], self._baseline(inputs)
         if self.link != "ph":
-            alpha = 1.0 if self.link == "po" else inputs[-1]
+            alpha = self._alpha(inputs)
             log_cumulative = log_cumulative + log_exprel(alpha * np.exp(log_cumulative))
         if self.effect == "aft":
             return self.distribution.inverse(log_cumulative, *params) + predictor
@@ -81,7 +82,10 @@ class Hazard:
         else:
             intercept = level + predictor if self.distribution.proportional else level
         shapes = self.distribution.report(log_unit, *params)
-        return [intercept, *shapes, *inputs[1 + len(params) :]]
+        return [intercept, *shapes, *np.expm1(inputs[1 + len(params) :])]
+
+    def _alpha(self, inputs: Inputs) -> Any:
+        return 1.0 if self.link == "po" else expm1(inputs[-1])
 
     def _baseline(self, inputs: Inputs) -> Inputs:
         return inputs[1 : 2 + len(self.distribution.shapes)]

@@ -14,6 +14,9 @@ from qrlearn._numerics.jet import where
 from qrlearn._utils import Array
 from qrlearn.parametric._hazard import Hazard, Inputs
 
+FOREVER = 30.0
+"""The log of a time that stands for infinity."""
+
 # Nodes and log weights of the exp-sinh rule for integrals over (0, inf) of f(x) exp(-x).
 _STEPS = np.arange(-3.7, 3.0, 1 / 24)
 _LOG_NODES = np.pi / 2 * np.sinh(_STEPS)
@@ -58,6 +61,10 @@ class Law(ABC):
     @abstractmethod
     def log_residual(self, log_t0: Array, log_needed: Array, inputs: Inputs) -> Array:
         """Invert `residual_hazard`, from the log of its value to the log of the time ahead."""
+
+    def gap(self, log_t0: Array, log_ahead: Array, log_needed: Array, inputs: Inputs) -> Array:
+        """Return something that is 0 at the quantile, and smooth where that is infinite."""
+        return log_needed - np.log(self.residual_hazard(log_t0, log_ahead, inputs))
 
 
 class Lifetime(Law):

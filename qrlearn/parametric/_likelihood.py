@@ -1,8 +1,8 @@
 """The log-likelihood of a sample, with its derivatives in the working parameters."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from qrlearn.parametric._laws import Law
 
 _BLOCK = 8192  # rows at a time, so that the derivatives stay in cache
 _PILOT = 4096  # a large sample starts from the fit to about this many rows
+_FIRST_HEAT = 50  # iterations that each of several starts gets; only the best goes on
+_RIVAL = 10.0  # a maximum this far below the best cannot matter to an interval
 
 
 @dataclass(frozen=True)
@@ -113,19 +115,31 @@ class Likelihood:
             [self.layout.gradients(rows, jet) for rows, _, jet in self._blocks(params)]
         )
 
-    def maximize(self, start: Array) -> Optimum:
-        """Climb to the nearest maximum."""
-        return maximize(self.derivatives, start, tolerance=self.tolerance)
+    def climb(self, starts: Sequence[Array]) -> list[Optimum]:
+        """Return the highest point reached from any start, and then the maxima that rival it."""
+        run = partial(maximize, self.derivatives, tolerance=self.tolerance)
+        if len(starts) == 1:
+            return [run(starts[0])]
+        ends = [run(start, max_iterations=_FIRST_HEAT) for start in starts]
+        # Of ends at the same height take the earliest, which rounding cannot change.
+        top = max(end.value for end in ends) - 100 * self.tolerance
+        best = next(end for end in ends if end.value >= top)
+        optima = [best if best.drift is None else run(best.point)]
+        for end in sorted(ends, key=lambda end: -end.value):
+            rival = end.drift is None and end.value > optima[0].value - _RIVAL
+            if rival and end.value < optima[-1].value - 100 * self.tolerance:
+                optima.append(end)
+        return optima
 
     def fit(self) -> list[Optimum]:
-        """Fit a law with one hazard from its own starting values, and return the best first."""
-        pilot = self._pilot()
-        if pilot is not None:
-            starts = [optimum.point for optimum in pilot.fit() if optimum.drift is None]
-            optima = rank(map(self.maximize, starts), self.tolerance)
-            if optima and optima[0].drift is None:
+        """Fit a law with one hazard from its own starting values."""
+        starts = self.starts()
+        pilot = self._pilot() if len(starts) == 1 else None
+        if pilot is not None and (rough := pilot.fit()[0]).drift is None:
+            optima = self.climb([rough.point])
+            if optima[0].drift is None:
                 return optima
-        return rank(map(self.maximize, self.starts()), self.tolerance)
+        return self.climb(starts)
 
     def starts(self) -> list[Array]:
         """Return starting values for a law with one hazard, with no effect of covariates."""
@@ -134,15 +148,14 @@ class Likelihood:
         if self.log_entry is not None:
             exposure = exposure * -np.expm1(np.minimum(self.log_entry - self.log_time, -1e-16))
         log_rate = np.log(self.n_events / (self.weight @ exposure))
-        alpha = [0.5] if hazard.link == "odds_rate" else []
         starts = hazard.distribution.starts(log_rate, self.log_time.max())
-        return [np.r_[np.zeros(self.design.shape[1]), start, alpha] for start in starts]
+        return [np.r_[np.zeros(self.design.shape[1]), start] for start in starts]
 
     def _pilot(self) -> "Likelihood | None":
-        """Thin a large sample, if the maximum is unique and enough events remain."""
+        """Thin a large sample, if enough events remain."""
         rows = slice(None, None, max(len(self.event) // _PILOT, 1))
         enough = np.count_nonzero(self.event[rows]) >= 20 * self.layout.size
-        if rows.step < 4 or not enough or len(self.starts()) > 1:
+        if rows.step < 4 or not enough:
             return None
         entry = None if self.log_entry is None else self.log_entry[rows]
         columns = self.log_time[rows], self.event[rows], entry, self.weight[rows]
@@ -160,12 +173,3 @@ class Likelihood:
             with np.errstate(all="ignore"):
                 jet = self.law.log_likelihood(self.log_time[rows], self.event[rows], entry, inputs)
             yield design, self.weight[rows], jet
-
-
-def rank(optima: Iterable[Optimum], tolerance: float) -> list[Optimum]:
-    """Sort the ends of several climbs, best first, and drop those that reached the same height."""
-    distinct: list[Optimum] = []
-    for optimum in optima:
-        if not any(abs(optimum.value - other.value) <= 100 * tolerance for other in distinct):
-            distinct.append(optimum)
-    return sorted(distinct, key=lambda optimum: -optimum.value)

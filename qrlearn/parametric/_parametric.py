@@ -6,6 +6,7 @@ import numpy as np
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
+from qrlearn._inference.statistic import Statistic
 from qrlearn._numerics.newton import Optimum
 from qrlearn._utils import Array, counted, warn
 from qrlearn.parametric._base import MaximumLikelihoodQRL
@@ -165,13 +166,18 @@ class ParametricQRL(MaximumLikelihoodQRL):
                 self._law.log_mean(p.log_t0, p.inputs(self._estimate)) for p in medians.blocks()
             ]
             means = np.exp(np.concatenate(parts) + medians.log_unit)
-        means[self._solution.heading(medians) > 0] = np.inf
+        means[self._solution.unbounded(medians)] = np.inf
         if endless := np.count_nonzero(np.isinf(means)):
             warn(
                 f"The mean is infinite for {counted(endless)}: the fitted distribution has a cured "
                 "fraction or too heavy a tail. Predict a quantile instead."
             )
         return means
+
+    def _statistic(self, method: str) -> Statistic:
+        if method == "wald":
+            self._warn_of_rival()
+        return super()._statistic(method)
 
     def _ratio_name(self) -> str | None:
         if not self._feature_names:

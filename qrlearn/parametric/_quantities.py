@@ -15,13 +15,11 @@ from qrlearn._inference.quantities import Quantities
 from qrlearn._numerics.jet import Jet
 from qrlearn._utils import Array
 from qrlearn.parametric._hazard import Inputs
-from qrlearn.parametric._laws import Law
+from qrlearn.parametric._laws import FOREVER, Law
 from qrlearn.parametric._likelihood import Layout
 
 _STEP = 2e-5
-_BLOCK = 2048  # rows at a time: a quadrature multiplies the memory of each
-FOREVER = 30.0
-"""The log of a time, in working units, that stands for infinity."""
+_BLOCK = 1024  # rows at a time: a quadrature multiplies the memory of each
 
 
 @dataclass(frozen=True)
@@ -137,6 +135,15 @@ class Parameters(RowQuantities):
             choices += [own[0], *hazard.report(self.log_unit, own)]
         return np.select([self.kind == kind for kind in range(len(choices))], choices)
 
+    def gap(self, inputs: Inputs, values: Array) -> Array:
+        # Holding a ratio at a value is a linear constraint once it is multiplied out.
+        gap, first = super().gap(inputs, values), 0
+        for hazard, own in self.law.split(inputs):
+            last = self.kind == first + 1 + len(hazard.distribution.shapes)
+            gap = np.where(last, gap * hazard.distribution.divisor(*own[1:]), gap)
+            first += hazard.n_inputs
+        return gap
+
 
 @dataclass(frozen=True)
 class Residuals(RowQuantities):
@@ -149,9 +156,8 @@ class Residuals(RowQuantities):
         return self.law.log_residual(self.log_t0, self.log_needed, inputs) + self.log_unit
 
     def gap(self, inputs: Inputs, values: Array) -> Array:
-        # The risk within a given time stays smooth where the quantile itself is infinite.
         log_ahead = np.minimum(values - self.log_unit, FOREVER)
-        return self.log_needed - np.log(self.law.residual_hazard(self.log_t0, log_ahead, inputs))
+        return self.law.gap(self.log_t0, log_ahead, self.log_needed, inputs)
 
     def limits(self, params: Array) -> Array:
         """Return each row's chance of ever having the event."""

@@ -10,8 +10,9 @@ from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, Wald, critical_value, find_end
 from qrlearn._numerics.newton import Optimum, maximize, positive_inverse
 from qrlearn._utils import Array
+from qrlearn.parametric._laws import FOREVER
 from qrlearn.parametric._likelihood import Likelihood
-from qrlearn.parametric._quantities import FOREVER, curvature, linearize
+from qrlearn.parametric._quantities import curvature, linearize
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,7 @@ class Fit:
 
     def refit(self, weight: Array) -> Array | None:
         """Return the estimate under other weights."""
-        likelihood = self.likelihood.replace(weight=weight)
-        best = max((likelihood.maximize(s.point) for s in self.starts), key=lambda end: end.value)
+        best = self.likelihood.replace(weight=weight).climb([s.point for s in self.starts])[0]
         return best.point if np.isfinite(best.value) else None
 
     def heading(self, quantities: Quantities) -> Array:
@@ -59,6 +59,17 @@ class Fit:
         gradient = np.nan_to_num(quantities.jacobian(self.best.point), posinf=0.0, neginf=0.0)
         move = gradient @ drift / np.linalg.norm(drift)
         return np.sign(move) * (np.abs(move) > 1e-3 * np.linalg.norm(gradient, axis=1))
+
+    def unbounded(self, quantities: Quantities) -> Array:
+        """Tell which quantities still rise where the likelihood has levelled off."""
+        drift, tolerance = self.best.drift, self.likelihood.tolerance
+        if drift is None or abs(drift @ self.best.information @ drift) > 10 * tolerance:
+            return np.zeros(len(quantities), dtype=bool)
+        return self.heading(quantities) > 0
+
+    def rival_drop(self) -> float:
+        """Return twice the drop in log-likelihood to the second-highest maximum."""
+        return 2 * (self.best.value - self.optima[1].value) if self.optima[1:] else np.inf
 
 
 class DeltaMethod(Wald):
@@ -96,14 +107,18 @@ class LikelihoodRatio(Statistic):
     def __init__(self, fit: Fit) -> None:
         self.fit, self.estimate, self.covariance = fit, fit.best.point, fit.covariance
 
-    def profile(self, quantities: Quantities, values: Array) -> float:
+    def profile(self, quantities: Quantities, values: Array, enough: float = np.inf) -> float:
+        """Return the statistic, or some value between `enough` and it if it is larger."""
+        floor = self.fit.best.value - enough / 2
         highest = -np.inf
         for optimum, start in zip(self.fit.optima, self.fit.starts, strict=True):
-            if optimum.value > highest:
-                highest = max(highest, self._follow(start, quantities, values))
+            if optimum.value > max(highest, floor):
+                highest = max(highest, self._follow(start, quantities, values, floor))
         return max(2 * (self.fit.best.value - highest), 0.0)
 
-    def _follow(self, start: "_Start", quantities: Quantities, values: Array) -> float:
+    def _follow(
+        self, start: "_Start", quantities: Quantities, values: Array, floor: float
+    ) -> float:
         """Move the constraint from where the start meets it to `values`, climbing on the way."""
         surface = _Surface(self.fit.likelihood, start.metric, quantities, values)
         point = start.point
@@ -112,12 +127,12 @@ class LikelihoodRatio(Statistic):
             return -np.inf
         spread = np.sqrt(((gradient @ start.metric) * gradient).sum(axis=1))
         left, stride = 1.0, 1 / max(1.0, np.max(np.abs(gap) / np.maximum(spread, 1e-100)) / 5)
-        for _ in range(40):
+        for _ in range(25):
             share = max(left - stride, 0.0)
             optimum = surface.maximize(point, share * gap)
             if not np.isfinite(optimum.value):
                 stride = min(stride, left) / 5
-            elif share == 0:
+            elif share == 0 or optimum.value < floor:
                 return optimum.value
             else:
                 point, left, stride = optimum.point, share, 3 * stride
@@ -127,7 +142,7 @@ class LikelihoodRatio(Statistic):
         one, critical = quantities.take([index]), critical_value(level)
 
         def statistic(value: float) -> float:
-            return self.profile(one, np.array([value]))
+            return self.profile(one, np.array([value]), 4 * critical)
 
         centre, heading = one.evaluate(self.estimate)[0], self.fit.heading(one)[0]
         step = np.sqrt(critical) * self.standard_errors(one)[0]
@@ -187,13 +202,13 @@ class _Surface:
             self._derivatives,
             retract(near),
             tolerance=self.likelihood.tolerance,
-            max_iterations=50,
+            max_iterations=40,
             retract=retract,
         )
 
     def _retract(self, target: Array, point: Array) -> Array:
         """Move a point on to the surface by Newton's method; NaN if that fails."""
-        for _ in range(20):
+        for _ in range(12):
             gap, gradient = linearize(self.quantities, point, self.values)
             with np.errstate(all="ignore"):
                 length = np.linalg.norm(gradient, axis=1)

@@ -1,0 +1,201 @@
+"""One cause's quantile residual life under a parametric model of all causes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qrlearn._data import options
+from qrlearn._data.sample import Sample
+from qrlearn._numerics.newton import Optimum
+from qrlearn._utils import Array, counted, warn
+from qrlearn.parametric._base import MaximumLikelihoodQRL
+from qrlearn.parametric._distributions import DISTRIBUTIONS
+from qrlearn.parametric._hazard import Hazard
+from qrlearn.parametric._incidence import CauseSpecific, Direct
+from qrlearn.parametric._joint import fit_causes
+from qrlearn.parametric._laws import Lifetime
+from qrlearn.parametric._likelihood import Likelihood
+from qrlearn.parametric._quantities import Residuals
+
+_FORMS = {"direct": Direct, "cause_specific": CauseSpecific}
+_REMEDY = "parameterization='cause_specific' cannot have this fault."
+
+
+class ParametricCompetingRisksQRL(MaximumLikelihoodQRL):
+    """The time by which a share of the survivors will have had one of several competing causes.
+
+    With F the cumulative incidence of the cause and S all-cause survival, that is the θ at which
+    ``(F(t0 + θ) - F(t0)) / S(t0)`` reaches the quantile. It is infinite if the cause is too rare.
+
+    Every cause is modelled, and a wrong model for any of them biases the result. Censoring and
+    entry may depend on the covariates, but must be independent of the outcome given them. The
+    causes need not be independent of each other.
+
+    Parameters
+    ----------
+    t0 : float, default=0.0
+        The time already survived free of every cause, in the unit of ``y``.
+    quantile : float, default=0.5
+        The share of the survivors.
+    cause : int, default=1
+        The cause of interest.
+    distribution : str, default="gompertz"
+        Each cause's baseline H, from those of `ParametricQRL`. The direct form needs incidences
+        that can level off below 1, as "gompertz" and "gompertz3" do.
+    parameterization : {"direct", "cause_specific"}, default="direct"
+        "direct" gives each cause the incidence ``1 - (1 + α exp(β'z) H(t))^(-1/α)``, so a positive
+        coefficient means more of that cause. "cause_specific" models each cause's hazard among
+        those still free of all events, and integrates.
+    link : {"ph", "po", "odds_rate"}, default="ph"
+        Proportional hazards (α → 0), proportional odds (α = 1), or an estimated α for each cause.
+        In the cause-specific form it gives the cumulative hazard ``log(1 + α exp(β'z) H(t)) / α``.
+    n_resamples : int, default=500
+        The number of bootstrap replicates.
+    n_jobs : int, optional
+        Workers for grids, profile intervals and the bootstrap. It never changes a result.
+    random_state : int, RandomState or Generator, optional
+        Seeds the bootstrap.
+    verbose : int, default=0
+        Show progress bars.
+
+    Attributes
+    ----------
+    params_ : pandas.Series
+        The parameters of ``cause``, named as in `ParametricQRL` with ``effect="ph"`` and followed
+        by ``alpha`` if it is estimated. Then come the other causes', named like ``cause2:age``.
+    coef_ : numpy.ndarray
+        The coefficients of ``cause``.
+    intercept_ : float
+        The log level of its hazard.
+    covariance_ : pandas.DataFrame
+        The covariance of ``params_``.
+    log_likelihood_ : float
+        The maximum, with densities in the unit of ``y``.
+    aic_ : float
+        Akaike's criterion, comparable between the two forms.
+
+    References
+    ----------
+    Jeong (2014), *Statistical Inference on Residual Life*, chapter 4, (4.24) to (4.34).
+
+    Examples
+    --------
+    >>> from qrlearn import ParametricCompetingRisksQRL
+    >>> from qrlearn.datasets import load_mgus2
+    >>> X, y = load_mgus2(return_X_y=True)
+    >>> model = ParametricCompetingRisksQRL(t0=5, quantile=0.05).fit(None, y)
+    >>> model.predict(None).round(1)
+    array([5.9])
+    """
+
+    def __init__(
+        self,
+        *,
+        t0: float = 0.0,
+        quantile: float = 0.5,
+        cause: int = 1,
+        distribution: str = "gompertz",
+        parameterization: str = "direct",
+        link: str = "ph",
+        n_resamples: int = 500,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.t0 = t0
+        self.quantile = quantile
+        self.cause = cause
+        self.distribution = distribution
+        self.parameterization = parameterization
+        self.link = link
+        self.n_resamples = n_resamples
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _fit(self, sample: Sample) -> None:
+        name = options.check_choice(self.distribution, "distribution", DISTRIBUTIONS)
+        form = options.check_choice(self.parameterization, "parameterization", _FORMS)
+        link = options.check_choice(self.link, "link", ("ph", "po", "odds_rate"))
+        cause = self._question.cause or 1
+        seen = np.flatnonzero(np.bincount(sample.event)).tolist()
+        causes = [cause, *(other for other in seen if other not in (0, cause))]
+        hazards = (Hazard(DISTRIBUTIONS[name], "ph", link),) * len(causes)
+        self._fit_law((_FORMS[form] if len(causes) > 1 else Lifetime)(hazards), sample, causes)
+        self._warn_of_rival()
+
+        typical = self._predictions(self._standardizer.mean[None])
+        if np.isinf(self._remaining(typical)).all():
+            who = "a subject with the mean covariates" if self._feature_names else "the survivors"
+            self._warn_unreached(typical, self._question.quantile, who)
+
+    def _climb(self, likelihood: Likelihood) -> tuple[Likelihood, list[Optimum]]:
+        climbed, optima = fit_causes(likelihood)
+        if climbed is not likelihood:
+            warn(
+                "Too few rows are censored late to keep the causes' incidences from adding up to "
+                "more than 1, so the fit is constrained and its intervals are approximate. "
+                + _REMEDY
+            )
+        return climbed, optima
+
+    def predict_cumulative_incidence(self, X: Any, times: Any, t0: Any = None) -> Array:
+        """Predict a survivor's chance of having the cause within some times after ``t0``.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), or None
+            Covariates.
+        times : float or array-like of shape (n_times,)
+            Counted from ``t0``.
+        t0 : float or array-like of shape (n_samples,), optional
+            As for `predict`.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_samples, n_times)
+        """
+        incidence = -np.expm1(-self._residual_hazards(X, times, t0))
+        _warn_of_no_survivors(np.isnan(incidence).any(axis=1))
+        return incidence
+
+    def _vetted(self, residuals: Residuals, remaining: Array) -> Array:
+        if not isinstance(residuals.law, Direct):
+            return remaining
+        _warn_of_no_survivors(remaining == 0)
+        answered = (remaining > 0) & np.isfinite(remaining)
+        rows = residuals.take(answered)
+        with np.errstate(all="ignore"):
+            log_end = np.logaddexp(rows.log_t0, np.log(remaining[answered]) - rows.log_unit)
+            survival = residuals.law.survival(log_end, rows.inputs(self._estimate))
+        if strained := np.count_nonzero(survival < 0):
+            warn(
+                f"For {counted(strained)} the causes' fitted incidences add up to more than 1 by "
+                f"the predicted time, so the model does not hold there. {_REMEDY}"
+            )
+        return np.where(remaining == 0, np.nan, remaining)
+
+    def _drift_advice(self, names: pd.Index) -> str:
+        if any(name.endswith("alpha") for name in names):
+            return "The data say little about the odds rate: try link='ph' or link='po'."
+        return super()._drift_advice(names)
+
+    def _no_effect(self) -> dict[str, float]:
+        law, size = self._solution.likelihood.law, len(self._feature_names)
+        by_cause = self.params_.index.to_numpy().reshape(len(law.hazards), -1)
+        return dict.fromkeys(by_cause[:, 1 : 1 + size].ravel(), 0.0)
+
+    def _ratio_name(self) -> str | None:
+        law = self._solution.likelihood.law
+        hazard = "subhazard_ratio" if isinstance(law, Direct) else "hazard_ratio"
+        names = {"ph": hazard, "po": "odds_ratio"}
+        return names.get(law.hazards[0].link) if self._feature_names else None
+
+
+def _warn_of_no_survivors(impossible: Array) -> None:
+    if count := np.count_nonzero(impossible):
+        warn(
+            f"For {counted(count)} the causes' fitted incidences already add up to 1 at t0: the "
+            f"model has no such survivor, so the result is nan. {_REMEDY}"
+        )

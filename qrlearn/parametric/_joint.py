@@ -1,0 +1,92 @@
+"""Maximising the likelihood of several causes, from fits of one cause at a time."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qrlearn._numerics.newton import Optimum
+from qrlearn._utils import Array
+from qrlearn.parametric._incidence import Direct
+from qrlearn.parametric._laws import Lifetime
+from qrlearn.parametric._likelihood import Likelihood
+
+
+def fit_causes(likelihood: Likelihood) -> tuple[Likelihood, list[Optimum]]:
+    """Return the likelihood that was maximised and the ends of the climbs, best first."""
+    law, optima = likelihood.law, _fit(likelihood)
+    if not isinstance(law, Direct):
+        return likelihood, optima
+    point = optima[0].point
+    excess = _survival(likelihood, likelihood.log_time, point) < 0
+    # A late entrant's event is divided by its survival at entry, so the likelihood has a pole
+    # where that is 0. A climb that ends there has found nothing.
+    entry = likelihood.log_entry
+    pole = entry is not None and _survival(likelihood, entry, point).min() < 1e-6
+    # An excess at a share of the events within sampling error leaves the published fit alone.
+    if likelihood.weight @ excess <= np.sqrt(likelihood.n_events) / 2 and not pole:
+        return likelihood, optima
+    # This weight holds the excess to a small fraction of a standard error.
+    likelihood = likelihood.replace(law=replace(law, penalty=100 * likelihood.weight.sum()))
+    return likelihood, _fit(likelihood)
+
+
+def _fit(likelihood: Likelihood) -> list[Optimum]:
+    law = likelihood.law
+    if law.hazards[0].link == "odds_rate":
+        return likelihood.climb([*_nested(likelihood, "ph", 0.0), *_nested(likelihood, "po", 1.0)])
+    if isinstance(law, Lifetime):
+        return likelihood.fit()
+    alone = [_single(likelihood, number) for number in range(1, len(law.hazards) + 1)]
+    starts = _combine([[optimum.point for optimum in one.fit()] for one in alone])
+    if isinstance(law, Direct):
+        starts += _combine([one.starts() for one in alone])
+        starts = [_lower_levels(likelihood, start) for start in starts]
+    return likelihood.climb(starts)
+
+
+def _nested(likelihood: Likelihood, link: str, alpha: float) -> list[Array]:
+    """Return the fits under a link that fixes the odds rate, as starts for a free one."""
+    hazards = tuple(replace(hazard, link=link) for hazard in likelihood.law.hazards)
+    optima = _fit(likelihood.replace(law=replace(likelihood.law, hazards=hazards)))
+    rates = np.full((len(hazards), 1), np.log1p(alpha))
+    return [np.hstack([end.point.reshape(len(hazards), -1), rates]).ravel() for end in optima]
+
+
+def _single(likelihood: Likelihood, number: int) -> Likelihood:
+    """Return the likelihood of one cause, with the others as censoring.
+
+    For the direct form they are censored at the end of follow-up, since they never have the
+    cause. That only approximates the subdistribution, but makes a good start.
+    """
+    log_time, event = likelihood.log_time, likelihood.event
+    if isinstance(likelihood.law, Direct):
+        log_time = np.where((event > 0) & (event != number), log_time.max(), log_time)
+    law = Lifetime((likelihood.law.hazards[number - 1],))
+    return likelihood.replace(law=law, log_time=log_time, event=(event == number).astype(np.int16))
+
+
+def _combine(choices: list[list[Array]]) -> list[Array]:
+    """Join every cause's first choice, and then swap in each other choice in turn."""
+    first = [points[0] for points in choices]
+    swapped = [
+        [*first[:cause], point, *first[cause + 1 :]]
+        for cause, points in enumerate(choices)
+        for point in points[1:]
+    ]
+    return [np.concatenate(parts) for parts in [first, *swapped]]
+
+
+def _lower_levels(likelihood: Likelihood, start: Array) -> Array:
+    """Lower all incidences until they add up to less than 1 at every row."""
+    places = likelihood.law.split(likelihood.layout.places)
+    levels, point = [own[1] for _, own in places], start.copy()
+    for attempt in range(12):
+        if (_survival(likelihood, likelihood.log_time, point) > 0.01).all():
+            break
+        point[levels] -= 0.02 * 2**attempt
+    return point
+
+
+def _survival(likelihood: Likelihood, log_time: Array, params: Array) -> Array:
+    assert isinstance(likelihood.law, Direct)
+    return likelihood.law.survival(log_time, likelihood.layout.inputs(params, likelihood.design))
