@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.validation import Hit, Interval
 from qrlearn import make_target
 
 
@@ -71,7 +70,7 @@ def real_designs(n, **shared):
     options = {
         "ordinary": {},
         "censored in a short window": {"censoring": (6.0, 7.0), "coef": (0.3, -0.15)},
-        "a quarter beyond follow-up": {"censoring": (5.0, 7.0), "coef": (0.5, -0.6)},
+        "a quarter beyond follow-up": {"censoring": (5.0, 6.5), "coef": (0.5, -0.6)},
         "whole months": {"months": True},
         "unequal spread": {"spread": 2.0},
         "five covariates": {"coef": (0.5, -0.3, 0.2, -0.2, -0.4)},
@@ -80,15 +79,3 @@ def real_designs(n, **shared):
         "quantile 0.75": {"quantile": 0.75, "censoring": (0.0, 24.0)},
     }
     return {name: Design(n, **{**shared, **own}) for name, own in options.items()}
-
-
-def outcomes(model, study, method=None):
-    """Check a fitted model's intervals, its joint region and a prediction against the truth."""
-    ends = model.confidence_interval(method=method).to_numpy()
-    names = {"intercept": 0, "binary": 1, "continuous": 2, "skewed": 4, "rare": 5}
-    found = {name: Interval(*ends[j], study.truth[j]) for name, j in names.items() if j < len(ends)}
-    null = dict(zip(["x0", "x1"], study.truth[1:3], strict=True))
-    found["region"] = Hit(model.hypothesis_test(null, method).pvalue >= 0.05)
-    quantile = np.exp(study.truth @ np.r_[1.0, study.row])
-    interval = model.predict_confidence_interval(study.row[None], method=method)[0]
-    return found | {"prediction": Interval(*interval, quantile)}

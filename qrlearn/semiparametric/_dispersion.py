@@ -20,6 +20,8 @@ class Dispersion(Statistic):
 
     It is a step function, so a line is searched exactly, step by step. One free parameter takes
     one such search around the smoothed null fit; several take turns until none improves.
+    The minimum is not monotone in the tested value, so close to an interval's end a test can
+    fall on either side.
     """
 
     tolerance = 1e-3

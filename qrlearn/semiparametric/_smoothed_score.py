@@ -1,11 +1,13 @@
 """The smoothed score test: the default inference of the estimating-equation regressions."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import null_space
 
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
-from qrlearn._numerics.risk import scale_rows
+from qrlearn._numerics.equations import gram
 from qrlearn._numerics.smoothing import Sandwich, SmoothedEquation
 from qrlearn._numerics.survivor_equation import SurvivorEquation
 from qrlearn._utils import Array
@@ -39,6 +41,14 @@ class SmoothedScore(Statistic):
         self.root = self.smoothed.solve(self.estimate)
         early = c.weight * equation.jump * below
         self.skew = (early @ equation.jump) / max(early.sum(), 1e-300) - 2 * c.quantile
+        self._last: _Contrast | None = None
+
+    def _prepared(self, contrast: Array) -> "_Contrast":
+        """An interval or a grid tests one contrast many times, so remember the last."""
+        last = self._last
+        if last is None or not np.array_equal(last.contrast, contrast):
+            last = self._last = _Contrast(self, contrast.copy())
+        return last
 
     def profile(self, quantities: Quantities, values: Array) -> float:
         contrast, values = unit_rows(quantities.jacobian(self.estimate), values)
@@ -51,47 +61,69 @@ class SmoothedScore(Statistic):
         With rounded times the estimate sits on a tie, to one side of the smoothed root. All
         values between the two, and within about half a standard error of them, stay inside.
         """
-        precision = np.linalg.pinv(contrast @ self.covariance @ contrast.T, hermitian=True)
+        precision = self._prepared(contrast).precision
         gap, apart = values - contrast @ self.root, contrast @ (self.estimate - self.root)
-        along = np.clip(gap @ precision @ apart / (apart @ precision @ apart + 1e-300), 0, 1)
-        return float(16 * (gap - along * apart) @ precision @ (gap - along * apart))
+        along = gap @ precision @ apart / (apart @ precision @ apart + 1e-300)
+        gap = gap - min(max(along, 0.0), 1.0) * apart
+        return float(16 * gap @ precision @ gap)
 
     def null_fit(self, contrast: Array, values: Array) -> tuple[Array, float]:
         """Solve the smoothed equation under ``contrast @ beta == values``.
 
         Far from the estimate the bandwidth grows, by the factor that is returned as well.
         """
-        gap, spread = values - contrast @ self.root, self.covariance @ contrast.T
-        pull = np.linalg.lstsq(contrast @ spread, gap, rcond=1e-14)[0]
-        widen = max(1.0, np.sqrt(max(gap @ pull, 0.0)) / 4)
-        return self.smoothed.solve(self.root + spread @ pull, null_space(contrast), widen), widen
+        prepared, gap = self._prepared(contrast), values - contrast @ self.root
+        widen = max(1.0, np.sqrt(max(gap @ prepared.precision @ gap, 0.0)) / 4)
+        return self.smoothed.solve(self.root + prepared.follow @ gap, prepared.free, widen), widen
 
     def _score(self, contrast: Array, beta: Array, widen: float) -> float:
-        equation, c = self.sandwich.equation, self.sandwich.equation.cohort
-        directions = self.sandwich.inverse_slope @ contrast.T
-        columns = c.Z @ directions
+        equation = self.sandwich.equation
+        directions, columns, weight, offset_influence = self._prepared(contrast).projection
         below = np.zeros(len(columns))
-        below[self.smoothed.rows] = self.smoothed.below(beta, widen)
-        score = self.smoothed.value(below[self.smoothed.rows]) @ directions
-
-        influence = equation.event_influence(below, columns)
-        if self.offset_influence is not None:
-            influence += self.offset_influence @ directions
-        design = scale_rows(c.kept_weight, columns).T @ columns
-        # Fitting the other parameters shrinks each residual, by its leverage among them.
-        tested = ((columns @ np.linalg.pinv(design, hermitian=True)) * columns).sum(axis=1)
-        nuisance = np.clip((c.leverage - tested) * c.kept, 0.0, 0.5)
-        weight = c.weight / (1 - nuisance)
+        below[self.smoothed.rows] = smooth = self.smoothed.below(beta, widen)
+        score = self.smoothed.value(smooth) @ directions
+        influence = equation.event_influence(below, columns) + offset_influence
         # A squared residual moves with the residual, whose mean is 0 under the null. Taking
         # that part out turns a Wald-like variance into one like Wilson's.
         drift = self.skew * (equation.jump * below - equation.level)
         variance = (influence.T * weight) @ influence - (columns.T * (weight * drift)) @ columns
+        # It is relative to that of uncensored data, and cannot truly be far below it.
+        ratios, axes = np.linalg.eigh(variance)
+        return float((score @ axes) ** 2 @ (1 / np.maximum(ratios, 0.5)))
 
-        # No variance can be far below that of uncensored data.
-        scale, axes = np.linalg.eigh(design * c.quantile * (1 - c.quantile))
-        whiten = axes / np.sqrt(np.maximum(scale, 1e-14 * scale[-1]))
-        ratios, axes = np.linalg.eigh(whiten.T @ variance @ whiten)
-        return float((score @ whiten @ axes) ** 2 @ (1 / np.maximum(ratios, 0.5)))
+
+class _Contrast:
+    """What testing ``contrast @ beta`` needs, whatever the hypothesised values are."""
+
+    def __init__(self, test: SmoothedScore, contrast: Array) -> None:
+        self.contrast, self.sandwich = contrast, test.sandwich
+        self.offset_influence = test.offset_influence
+        self.free = null_space(contrast)
+        spread = test.covariance @ contrast.T
+        self.precision = np.linalg.pinv(contrast @ spread, hermitian=True)
+        # How beta follows the tested values. The correction undoes rounding in the precision.
+        follow = spread @ self.precision
+        self.follow = follow + np.linalg.pinv(contrast) @ (
+            np.eye(len(contrast)) - contrast @ follow
+        )
+
+    @cached_property
+    def projection(self) -> tuple[Array, Array, Array, Array | float]:
+        """The part of the estimating function that the free parameters cannot move.
+
+        This gives its directions, scaled to a variance of 1 in uncensored data; the design
+        along them; each row's weight in the variance; and the offset's influence.
+        """
+        c = self.sandwich.equation.cohort
+        directions = self.sandwich.inverse_slope @ self.contrast.T
+        scale, axes = np.linalg.eigh(gram(c.Z @ directions, c.kept_weight))
+        directions = directions @ axes / np.sqrt(np.maximum(scale, 1e-14 * scale[-1]))
+        # Fitting the free parameters shrinks each residual, by its leverage among them.
+        leverage = (c.leverage - ((c.Z @ directions) ** 2).sum(axis=1)) * c.kept
+        weight = c.weight / (1 - np.clip(leverage, 0.0, 0.5))
+        directions /= np.sqrt(c.quantile * (1 - c.quantile))
+        offset = 0.0 if self.offset_influence is None else self.offset_influence @ directions
+        return directions, c.Z @ directions, weight, offset
 
 
 def unit_rows(contrast: Array, values: Array) -> tuple[Array, Array]:
