@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
+from qrlearn._utils import Array
+
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLORS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 
@@ -15,3 +19,36 @@ def get_axes(ax: Any) -> Any:
     ax = plt.subplots(figsize=(6, 4), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def legend_above(ax: Any, *entries: Any) -> None:
+    """Put the legend over the axes, where it hides no data."""
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1.02), "borderaxespad": 0, "ncols": 3}
+    ax.legend(*entries, frameon=False, fontsize="small", columnspacing=1.2, **place)
+
+
+def frame_limits(main: Array, extra: Array, null: float | None, log: bool) -> tuple[float, float]:
+    """Return axis limits that hold the finite `main` values, and `extra` unless it is far out."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        parts = np.r_[main.ravel(), np.nan if null is None else null], extra.ravel()
+        main, extra = (np.log(part) if log else part for part in parts)
+    main, extra = main[np.isfinite(main)], extra[np.isfinite(extra)]
+    low, high = (main.min(), main.max()) if len(main) else (0.0, 1.0)
+    span = high - low or abs(high) or 1.0
+    low = max(extra.min(initial=low), low - span / 2) - 0.06 * span
+    high = min(extra.max(initial=high), high + span / 2) + 0.06 * span
+    return tuple(np.exp(np.clip([low, high], -200, 200))) if log else (low, high)
+
+
+def use_ratio_scale(ax: Any, axis: str, low: float, high: float) -> None:
+    """Make the "x" or "y" axis logarithmic, with plain numbers that suit this range."""
+    from matplotlib import ticker
+
+    ax.set(**{f"{axis}scale": "log"})
+    scale = getattr(ax, f"{axis}axis")
+    if high < 6 * low:
+        scale.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+    else:
+        scale.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)))
+    scale.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    scale.set_minor_locator(ticker.NullLocator())

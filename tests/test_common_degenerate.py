@@ -75,7 +75,7 @@ def test_degenerate_samples(cls):
                 assert (table["lower"] <= table["upper"]).all()
                 lower, upper = model.predict_confidence_interval(rows, LEVEL, method)[0]
                 assert 0 <= lower <= upper
-                for names in (free[-1:], free[:2]):
+                for names in (free[-1:], free[:2]) if free else ():
                     assert 0 <= model.hypothesis_test(dict.fromkeys(names, 1.0), method).pvalue <= 1
     assert not problems, "\n".join(problems)
     assert n_fitted

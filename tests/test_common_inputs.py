@@ -90,7 +90,12 @@ def test_constant_and_collinear_columns_are_aliased(cls):
     with pytest.warns(UserWarning, match="aliased: 'untreated', 'year'") as caught:
         model = fit(cls, data.replace(X=X))
     assert sum("aliased" in str(warning.message) for warning in caught) == 1
-    assert_same(model.predict(X), fitted(cls).predict(data.X))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The fit says nothing")
+        assert_same(model.predict(X), fitted(cls).predict(data.X))
+    for change in ({"year": 2021}, {"untreated": X["treated"]}):
+        with pytest.warns(ExtrapolationWarning, match="says nothing of 120 rows"):
+            model.predict(X.assign(**change))
     if has_coefficients(cls):
         table = model.summary(LEVEL)
         aliased = table.index.str.contains("untreated|year")

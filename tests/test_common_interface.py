@@ -61,6 +61,9 @@ def test_intervals_and_summary(cls, method):
     assert (table["lower"] < table["upper"]).all()
     assert summary[["lower", "upper"]].equals(table)
     assert_array_equal(summary["estimate"], model.params_)
+    if "ratio_lower" in summary:
+        effects = summary.dropna(subset="pvalue")
+        assert_array_equal(effects.iloc[:, -3:], np.exp(effects.iloc[:, :3]))
     narrow = model.confidence_interval(0.5, method)
     assert ((table["lower"] <= narrow["lower"]) & (narrow["upper"] <= table["upper"])).all()
     estimate, lower, upper = answers(model, study(cls).X, method).T

@@ -18,6 +18,7 @@ from qrlearn._data.reading import read_sample
 from qrlearn._inference.bootstrap import Bootstrap, Resampler, percentile_intervals
 from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Linear, Nonlinear
+from qrlearn._inference.results import Summary
 from qrlearn._inference.statistic import Statistic, Wald, critical_value, find_end, mahalanobis
 from qrlearn.exceptions import NotIdentifiedError
 
@@ -96,6 +97,15 @@ def test_distances_are_free_of_units_and_respect_a_singular_covariance():
     along, across = mahalanobis(np.array([[2.0, 2.0], [1.0, -1.0]]), np.ones((2, 2)))
     assert (along, across > 1e9) == (pytest.approx(4), True)
     assert mahalanobis(np.array([[1e-3]]), np.zeros((1, 1))) > 1e9
+
+
+def test_a_summary_prints_rounded_and_keeps_its_numbers():
+    numbers = {"estimate": [1234.56, -0.0123456], "upper": [np.inf, 0.5], "pvalue": [np.nan, 1e-9]}
+    summary = Summary(numbers, index=["a", "b"])
+    assert repr(summary).split()[3:] == ["a", "1235", "inf", "b", "-0.01235", "0.5000", "<0.001"]
+    assert "&lt;0.001" in summary._repr_html_()
+    assert summary.loc["b", "pvalue"] == 1e-9
+    assert type(summary.round(2)) is pd.DataFrame
 
 
 def test_pvalues():

@@ -8,6 +8,7 @@ from qrlearn._data.columns import ColumnCoder
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Standardizer
 from qrlearn._utils import Array
+from qrlearn.exceptions import NotIdentifiedError
 
 _LEAST_MEAN_STRATUM = 5
 
@@ -30,7 +31,7 @@ def read_censoring(censoring: Any, sample: Sample, coder: ColumnCoder | None) ->
     positions = [position for column in censoring for position in coder.positions(column)]
     found, strata = np.unique(sample.X[:, positions], axis=0, return_inverse=True)
     if len(found) > max(2, max(len(sample), sample.weight.sum()) / _LEAST_MEAN_STRATUM):
-        raise ValueError(
+        raise NotIdentifiedError(
             f"censoring={censoring!r} splits {len(sample):,} survivors into {len(found):,} strata, "
             "too many for a curve each. Bin continuous columns, or use censoring='cox'."
         )

@@ -22,6 +22,8 @@ class Standardizer:
     mean: Array
     rotation: Array
     aliased: Array
+    loading: Array
+    """Each aliased column, less its mean, as a combination of the working columns."""
 
     @classmethod
     def learn(cls, X: Array, weight: Array) -> "Standardizer":
@@ -50,7 +52,14 @@ class Standardizer:
         if rank:
             lower = factor[np.ix_(~aliased, ~aliased)]
             rotation[~aliased] = solve_triangular(lower, np.eye(rank), lower=True).T
-        return cls(mean, rotation, aliased)
+        return cls(mean, rotation, aliased, factor[np.ix_(aliased, ~aliased)].T)
+
+    def estimable(self, X: Array) -> Array:
+        """Tell which rows keep the relations that made some columns aliased."""
+        mean = self.mean[self.aliased]
+        error = X[:, self.aliased] - mean - self.transform(X)[:, 1:] @ self.loading
+        allowed = 1e-3 * np.linalg.norm(self.loading, axis=0) + 1e-7 * np.abs(mean)
+        return np.asarray((np.abs(error) <= allowed).all(axis=1))
 
     def transform(self, X: Array) -> Array:
         """Return a column of ones and then the working columns, in column-major order."""

@@ -17,7 +17,7 @@ from qrlearn._inference.bootstrap import Resampler
 from qrlearn._inference.parallel import Workers, one_blas_thread
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.region import ConfidenceRegion, profile_points
-from qrlearn._inference.results import HypothesisTest
+from qrlearn._inference.results import HypothesisTest, Summary
 from qrlearn._inference.statistic import Statistic
 from qrlearn._numerics.scoring import Outcomes
 from qrlearn._utils import Array, listing, warn
@@ -276,7 +276,8 @@ class BaseQRL(SurvivalRegressor, ABC):
         -------
         pandas.DataFrame
             Indexed like ``params_``, with ``estimate``, ``lower`` and ``upper``. Regressions add
-            ``pvalue``, for no effect, and the effect as a ratio.
+            ``pvalue``, for no effect, and the effect as a ratio with ``ratio_lower`` and
+            ``ratio_upper``. It prints rounded, and holds the full numbers.
         """
         table = self.confidence_interval(confidence_level, method)
         table.insert(0, "estimate", self.params_)
@@ -288,8 +289,9 @@ class BaseQRL(SurvivalRegressor, ABC):
                 table.loc[name, "pvalue"] = test.pvalue
         if ratio := self._ratio_name():
             with np.errstate(over="ignore"):
-                table[ratio] = np.exp(self.params_[self.params_.index.isin(no_effect)])
-        return table
+                effects = table.loc[table.index.isin(no_effect), ["estimate", "lower", "upper"]]
+                table[[ratio, "ratio_lower", "ratio_upper"]] = np.exp(effects)
+        return Summary(table)
 
     def _no_effect(self) -> dict[str, float]:
         """Return the parameters that the summary tests, each with its value under no effect."""
@@ -336,15 +338,18 @@ class BaseQRL(SurvivalRegressor, ABC):
     def _inference(self, method: str | None) -> Statistic:
         check_is_fitted(self)
         method = self._method(method)
+        self._warn_fractional_weights()
+        if method not in self._statistics:
+            with one_blas_thread():
+                self._statistics[method] = self._statistic(method)
+        return self._statistics[method]
+
+    def _warn_fractional_weights(self) -> None:
         if self._fractional_weights:
             warn(
                 "sample_weight counts subjects, and these weights average well below 1, so the "
                 "study is taken to be that much smaller. Rescale them to a mean of 1 if it is not."
             )
-        if method not in self._statistics:
-            with one_blas_thread():
-                self._statistics[method] = self._statistic(method)
-        return self._statistics[method]
 
     def _intervals(self, quantities: Quantities, level: float, method: str | None) -> Array:
         level = options.check_probability(level, "confidence_level")

@@ -13,7 +13,7 @@ from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Standardizer
 from qrlearn._utils import Array, counted, listing, warn
-from qrlearn.exceptions import NotIdentifiedError
+from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,8 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
 
     _question: Question
     _coder: ColumnCoder | None
+    _aliasing: Standardizer | None = None
+    """The standardizer, if it found aliased columns."""
 
     @property
     def _feature_names(self) -> list[str]:
@@ -74,6 +76,7 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
                 "covariates or an earlier t0, and check how events are coded."
             )
         if standardizer.aliased.any():
+            self._aliasing = standardizer
             names = np.array(self._feature_names)[standardizer.aliased]
             warn(
                 f"Constant or collinear columns are aliased: {listing(names, 50)}. They get a "
@@ -112,7 +115,19 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         validate_data(self, table, reset=reset, skip_check_array=True)
         if self._coder is None:
             self._coder = ColumnCoder.learn(table)
-        return self._coder.encode(table)
+        coded = self._coder.encode(table)
+        if not (reset or any_rows) and (unknown := np.count_nonzero(~self._estimable(coded))):
+            warn(
+                f"The fit says nothing of {counted(unknown)} of X: they differ from all fitted "
+                "rows in an aliased column, such as a level that no survivor had. Their results "
+                "take its effect to be 0.",
+                ExtrapolationWarning,
+            )
+        return coded
+
+    def _estimable(self, X: Array) -> Array:
+        """Tell which coded rows have a prediction that no aliased coefficient could change."""
+        return np.ones(len(X), bool) if self._aliasing is None else self._aliasing.estimable(X)
 
     def _read(self, X: Array | None, y: Any, sample_weight: Any, *, coded: bool = False) -> Sample:
         sample = read_sample(y, sample_weight, X, coded=coded, t0=self._question.t0)

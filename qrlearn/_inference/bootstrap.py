@@ -12,7 +12,7 @@ from qrlearn._data.sample import Sample
 from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, mahalanobis
-from qrlearn._utils import Array, finite_rows, warn
+from qrlearn._utils import Array, finite_rows, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 
@@ -65,7 +65,7 @@ def _replicate(
         drawn = rng.multinomial(round(total.sum()), total / total.sum()).astype(float)
     else:
         drawn = np.maximum(rng.gamma(total), 1e-12 * total)
-    with warnings.catch_warnings():
+    with held_warnings(), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the fit itself has already said it
         try:
             return refit(drawn[group] * share)

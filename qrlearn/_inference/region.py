@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtr, chdtrc
 
-from qrlearn._axes import COLORS, get_axes
+from qrlearn._axes import COLORS, get_axes, legend_above
 from qrlearn._data.options import check_count
 from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Quantities
@@ -135,7 +135,7 @@ class ConfidenceRegion:
             ax.set_ylabel(self.params[1])
         ax.set_xlabel(self.params[0])
         ax.locator_params(nbins=6)
-        ax.legend(frameon=False)
+        legend_above(ax)
         return ax
 
     def __repr__(self) -> str:

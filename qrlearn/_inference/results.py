@@ -1,7 +1,9 @@
-"""The result of a hypothesis test."""
+"""The result of a hypothesis test, and the summary table."""
 
 from dataclasses import dataclass
 
+import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 
 
@@ -33,3 +35,31 @@ class HypothesisTest:
             f"{type(self).__name__}(statistic={self.statistic:.4g}, df={self.df}, "
             f"pvalue={self.pvalue:.4g}, method={self.method!r})"
         )
+
+
+class Summary(pd.DataFrame):
+    """A data frame of estimates that prints as a paper would. What is derived from it is plain."""
+
+    def __repr__(self) -> str:
+        return self._written().to_string()
+
+    def _repr_html_(self) -> str:
+        return self._written().to_html()
+
+    def _written(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            {name: [_write(value, name) for value in column] for name, column in self.items()},
+            index=self.index,
+        )
+
+
+def _write(value: object, column: str) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if np.isnan(value):
+        return "nan" if column == "estimate" else ""
+    if column == "pvalue":
+        return "<0.001" if value < 0.001 else f"{value:.3f}"
+    if 1e3 <= abs(value) < 1e9:
+        return f"{value:.0f}"
+    return f"{value:#.4g}" if value else "0"

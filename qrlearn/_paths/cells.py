@@ -1,0 +1,109 @@
+"""The cells of a path: their grid, their fits, and what they have to report."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from qrlearn._data import options
+from qrlearn._data.sample import Sample
+from qrlearn._estimators.base import BaseQRL
+from qrlearn._utils import Array, Notes, held_warnings, warn
+from qrlearn.exceptions import NotIdentifiedError
+
+MOST_CELLS = 1000
+_DEFAULT_TIMES = 11
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One time and quantile. Where the fit failed, `model` is None and the last note says why."""
+
+    t0: float
+    quantile: float
+    model: BaseQRL | None
+    notes: Notes
+
+    @property
+    def label(self) -> str:
+        quantile = "" if np.isnan(self.quantile) else f", quantile={self.quantile:g}"
+        return f"t0={self.t0:g}{quantile}"
+
+
+def read_grid(estimator: BaseQRL, sample: Sample, t0: Any, quantile: Any) -> tuple[Array, Array]:
+    """Return the times and the quantiles. An estimator of the mean has the one quantile NaN."""
+    if t0 is None:
+        t0 = _default_times(estimator, sample) if quantile is None else estimator.t0
+    if quantile is not None and not hasattr(estimator, "quantile"):
+        raise ValueError(f"{type(estimator).__name__} has no quantile. Pass t0 alone.")
+    if (n_cells := np.size(t0) * np.size(quantile)) > MOST_CELLS:
+        raise ValueError(
+            f"The path would have {n_cells:,} cells, over the limit of {MOST_CELLS:,}. Use fewer "
+            "values of t0 or quantile."
+        )
+    times = _axis(t0, "t0", options.check_number)
+    if not hasattr(estimator, "quantile"):
+        return times, np.array([np.nan])
+    quantile = estimator.quantile if quantile is None else quantile
+    return times, _axis(quantile, "quantile", options.check_probability)
+
+
+def _axis(values: Any, name: str, check: Any) -> Array:
+    listed = [values] if np.ndim(values) == 0 else list(values)
+    axis = np.array([check(value, f"Each {name}") for value in listed])
+    if not len(axis) or (np.diff(axis) <= 0).any():
+        raise ValueError(f"{name} must hold one or more values in increasing order, each once.")
+    return axis
+
+
+def _default_times(estimator: BaseQRL, sample: Sample) -> Array:
+    """Run from the estimator's own t0 until two thirds of the later events have happened."""
+    start = options.check_number(estimator.t0, "t0")
+    if len(sample) and sample.entry.min() > start:
+        start = _share_point(sample.entry, sample.weight, 0.1)
+    events = sample.take((sample.time > start) & (sample.event > 0))
+    if not len(events):
+        return np.array([start])
+    return np.linspace(start, _share_point(events.time, events.weight, 2 / 3), _DEFAULT_TIMES)
+
+
+def _share_point(values: Array, weight: Array, share: float) -> float:
+    order = np.argsort(values)
+    return float(values[order][np.searchsorted(np.cumsum(weight[order]), share * weight.sum())])
+
+
+def fit_chain(
+    estimator: BaseQRL, X: Any, y: Any, sample_weight: Any, points: Sequence[tuple[float, float]]
+) -> list[Cell]:
+    """Fit adjacent cells in turn, each starting from the last that succeeded."""
+    cells, neighbour = [], None
+    for t0, quantile in points:
+        model = clone(estimator).set_params(t0=t0)
+        if not np.isnan(quantile):
+            model.set_params(quantile=quantile)
+        with held_warnings() as notes:
+            try:
+                neighbour = model._fit_near(neighbour, X, y, sample_weight)
+            except NotIdentifiedError as error:
+                warn(str(error))
+                model = None
+        cells.append(Cell(t0, quantile, model, notes))
+    return cells
+
+
+def report(labels: Sequence[str], notes: Sequence[Notes], advice: str = "") -> None:
+    """Pass on the cells' warnings: those that all share as they are, and one of each other kind."""
+    shared = [note for note in notes[0] if all(note in others for others in notes)]
+    for message, category in shared:
+        warn(message, category)
+    by_kind: dict[type[Warning], dict[str, str]] = {}
+    for label, some in zip(labels, notes, strict=True):
+        for message, category in some:
+            if (message, category) not in shared:
+                by_kind.setdefault(category, {}).setdefault(label, message)
+    for category, messages in by_kind.items():
+        label, message = next(iter(messages.items()))
+        count = f"{len(messages)} of {len(labels)} cells gave a warning{advice}"
+        warn(f"{count}. At {label}: {message}", category)
