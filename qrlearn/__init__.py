@@ -1,13 +1,62 @@
-"""Quantile residual life: having lasted until t0, how much longer, and how sure are we?"""
+"""Quantile residual life: how much longer a survivor will last, and how sure we are."""
 
+from qrlearn import datasets, design, diagnostics, exceptions, metrics, model_selection, plotting
+from qrlearn._comparison import GroupComparison, TimeComparison, compare_groups, compare_times
 from qrlearn._data.target import make_target
 from qrlearn._inference.region import ConfidenceRegion
 from qrlearn._inference.results import HypothesisTest
+from qrlearn._paths import PathComparison, ResidualLifePath, compare_paths, residual_life_path
+from qrlearn.nonparametric import (
+    AalenJohansenQRL,
+    KaplanMeierQRL,
+    LengthBiasedQRL,
+    MeanResidualLife,
+    ThresholdQRL,
+)
+from qrlearn.parametric import ParametricCompetingRisksQRL, ParametricQRL
+from qrlearn.semiparametric import (
+    CompetingRisksQRL,
+    CoxQRL,
+    EmpiricalLikelihoodQRL,
+    FineGrayQRL,
+    InverseWeightedQRL,
+    JungJeongQRL,
+    SurvivalCurveQRL,
+)
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AalenJohansenQRL",
+    "CompetingRisksQRL",
     "ConfidenceRegion",
+    "CoxQRL",
+    "EmpiricalLikelihoodQRL",
+    "FineGrayQRL",
+    "GroupComparison",
     "HypothesisTest",
+    "InverseWeightedQRL",
+    "JungJeongQRL",
+    "KaplanMeierQRL",
+    "LengthBiasedQRL",
+    "MeanResidualLife",
+    "ParametricCompetingRisksQRL",
+    "ParametricQRL",
+    "PathComparison",
+    "ResidualLifePath",
+    "SurvivalCurveQRL",
+    "ThresholdQRL",
+    "TimeComparison",
+    "compare_groups",
+    "compare_paths",
+    "compare_times",
+    "datasets",
+    "design",
+    "diagnostics",
+    "exceptions",
     "make_target",
+    "metrics",
+    "model_selection",
+    "plotting",
+    "residual_life_path",
 ]

@@ -11,7 +11,7 @@ import numpy as np
 from qrlearn._numerics.equations import ON_FIT, Cohort, CompleteCaseEquation, EventEquation
 from qrlearn._utils import Array
 
-_MARGIN = 0.15  # in log time: a fit this close to the horizon could well lie beyond it
+MARGIN = 0.15  # in log time: a fit this close to the horizon could well lie beyond it
 
 
 def keep_identified_rows(cohort: Cohort, guess: Array | None = None) -> tuple[Cohort, Array] | None:
@@ -20,14 +20,14 @@ def keep_identified_rows(cohort: Cohort, guess: Array | None = None) -> tuple[Co
     Return the cohort and the event equation's root on it, or None if the rest identify no fit.
     """
     beta = EventEquation(cohort).solve(guess)
-    if beta is not None and (cohort.Z @ beta < cohort.horizon - _MARGIN).all():
+    if beta is not None and (cohort.Z @ beta < cohort.horizon - MARGIN).all():
         return cohort, beta
     if np.isinf(cohort.horizon).all():
         return None
     if (found := _alternate(cohort, beta)) is None:
         return None
     cohort, beta = found
-    safe = cohort.replace(kept=cohort.Z @ beta < cohort.horizon - _MARGIN)
+    safe = cohort.replace(kept=cohort.Z @ beta < cohort.horizon - MARGIN)
     if 2 * safe.kept_weight.sum() > cohort.kept_weight.sum():
         on_safe = EventEquation(safe).solve(beta)
         if on_safe is not None and _supported(safe, on_safe):

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from qrlearn._numerics.equations import ON_FIT, CompleteCaseEquation, EventEquation
+from qrlearn._numerics.horizon import MARGIN
 from qrlearn._numerics.risk import scale_rows
 from qrlearn._numerics.secant import compass_search, secant_least_squares
 from qrlearn._utils import Array, divide
@@ -84,7 +85,7 @@ class SurvivorEquation(EventEquation):
     def _within_data(self, beta: Array) -> bool:
         """Refuse a false root, which lowers the norm by sending fits beyond the horizon."""
         c = self.cohort
-        return bool(np.average(c.Z @ beta > c.horizon + ON_FIT, weights=c.kept_weight) <= 0.25)
+        return bool(np.average(c.Z @ beta > c.horizon + MARGIN, weights=c.kept_weight) <= 0.1)
 
     def _iterate_program(self, beta: Array, offset: Array) -> tuple[Array, float]:
         """Solve the linear program again with the offset at its last root, while that helps.

@@ -1,5 +1,7 @@
 """Public cohorts, and generators whose true quantiles are known."""
 
+from qrlearn.datasets._competing_risks import make_competing_risks
+from qrlearn.datasets._copula import make_copula
 from qrlearn.datasets._loaders import (
     load_channing,
     load_lung,
@@ -7,6 +9,7 @@ from qrlearn.datasets._loaders import (
     load_pbc,
     load_rotterdam,
 )
+from qrlearn.datasets._prevalent import make_prevalent_cohort
 from qrlearn.datasets._regression import make_regression
 
 __all__ = [
@@ -15,5 +18,8 @@ __all__ = [
     "load_mgus2",
     "load_pbc",
     "load_rotterdam",
+    "make_competing_risks",
+    "make_copula",
+    "make_prevalent_cohort",
     "make_regression",
 ]

@@ -118,7 +118,7 @@ class LogLinearQRL(BaseQRL):
 
     def _report_horizon(self, everyone: Cohort, cohort: Cohort, horizon: Any) -> None:
         self.horizon_ = float(np.exp(cohort.horizon.max()))
-        self.n_survivors_, self.n_kept_ = len(cohort.kept), np.count_nonzero(cohort.kept)
+        self.n_survivors_, self.n_kept_ = len(cohort.kept), int(cohort.kept.sum())
         if horizon is None:
             self._warn_of_published_flaws(everyone)
         elif horizon == "auto" and (cohort.horizon > everyone.censoring.horizon()).any():

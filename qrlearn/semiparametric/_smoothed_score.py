@@ -64,8 +64,9 @@ class SmoothedScore(Statistic):
         precision = self._prepared(contrast).precision
         gap, apart = values - contrast @ self.root, contrast @ (self.estimate - self.root)
         along = gap @ precision @ apart / (apart @ precision @ apart + 1e-300)
-        gap = gap - min(max(along, 0.0), 1.0) * apart
-        return float(16 * gap @ precision @ gap)
+        off = gap - min(max(along, 0.0), 1.0) * apart
+        wald = (gap - apart) @ precision @ (gap - apart)
+        return float(16 * off @ precision @ off + min(16 * wald, 0.25))
 
     def null_fit(self, contrast: Array, values: Array) -> tuple[Array, float]:
         """Solve the smoothed equation under ``contrast @ beta == values``.
