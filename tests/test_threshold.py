@@ -8,7 +8,7 @@ from scipy import stats
 
 from qrlearn import KaplanMeierQRL, ThresholdQRL, make_target
 from qrlearn._data.reading import read_sample
-from qrlearn._numerics.beran import BeranCurve, Windows
+from qrlearn._numerics.beran import BeranCurve
 from qrlearn.datasets import load_lung, load_pbc, make_copula
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
@@ -17,8 +17,7 @@ COPULAS = [("clayton", 2.0, 0.5), ("gumbel", 2.0, 0.5), ("fgm", 0.9, 0.2)]
 
 
 def beran(marker, y, bandwidth, t0=0.0, weight=None):
-    windows = Windows.build(marker, y["time"], y["event"], bandwidth)
-    return BeranCurve(read_sample(y, weight), t0, windows)
+    return BeranCurve(read_sample(y, weight), t0, marker, bandwidth)
 
 
 def tied_data(seed, n=40):
@@ -56,24 +55,33 @@ def test_generator_refuses_bad_options(options):
         make_copula(**options)
 
 
+def average_of_product_limits(marker, y, weight, bandwidth):
+    """Return the jumps of the average curve, as a weight for each row."""
+    centres = np.arange(-2, 100)[:, None] * bandwidth / 2
+    kernel = np.maximum(1 - ((marker - centres) / bandwidth) ** 2, 0).round(12)
+    masses = np.zeros(len(y))
+    for local in weight * kernel / kernel.sum(axis=0):
+        alive = local.sum()
+        for time in np.unique(y["time"][local > 0]):
+            dying = local * ((y["time"] == time) & y["event"])
+            jumps = alive * dying / local[y["time"] >= time].sum()
+            masses, alive = masses + jumps, alive - jumps.sum()
+        if alive > 1e-12:  # the unobserved tail stays with the window's last censored row
+            last = np.flatnonzero((local > 0) & (y["time"] == time) & ~y["event"])
+            masses[last[marker[last].argmax()]] += alive
+    return masses
+
+
 @pytest.mark.parametrize("bandwidth", [0.1, 0.7, 2.0])
 @pytest.mark.parametrize("seed", range(4))
 def test_curve_equals_the_average_of_kernel_weighted_product_limits(seed, bandwidth):
     marker, y, weight = tied_data(seed)
-    centres = np.arange(-2, 100)[:, None] * bandwidth / 2
-    kernel = np.maximum(1 - ((marker - centres) / bandwidth) ** 2, 0).round(12)
-    local = weight * kernel / kernel.sum(axis=0)
-    alive, expected = local.sum(axis=1), []
-    for time in range(1, 9):
-        at_risk, deaths = local @ (y["time"] >= time), local @ ((y["time"] == time) & y["event"])
-        seen = at_risk > 0
-        hazard = deaths[seen] / at_risk[seen]
-        average = np.average(hazard, weights=alive[seen]) if seen.any() else 0.0
-        alive[seen] *= 1 - hazard
-        alive[~seen] *= 1 - average
-        expected.append(alive.sum())
+    masses = average_of_product_limits(marker, y, weight, bandwidth)
+    masses = average_of_product_limits(marker, y, masses, 5 * bandwidth)
+    times = np.arange(1, 9)[:, None]
+    deaths, at_risk = ((y["time"] == times) & y["event"]) @ masses, (y["time"] >= times) @ masses
     curve = beran(marker, y, bandwidth, 2.0, weight)
-    assert_allclose(curve.survival_at(np.arange(1, 7)), expected[2:] / expected[1], atol=1e-10)
+    assert_allclose(curve.cdf_at(np.arange(1, 7)), 1 - np.cumprod(1 - (deaths / at_risk)[2:]))
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -83,9 +91,17 @@ def test_influence_equals_finite_differences_on_tied_data(seed):
     expected = weight_derivative(lambda w: curve.reweighted(w).cdf, weight)
     actual = np.column_stack([curve.influence(step) for step in range(len(curve.times))])
     assert_allclose(actual, expected, atol=1e-7)
-    for quantile in (0.1, 0.5, 0.99):
-        refitted = curve.reweighted(weight[::-1]).quantile(quantile)
-        assert curve.quantile_under(weight[::-1], quantile) == refitted
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_resample_equals_a_fresh_fit_to_its_rows(seed):
+    marker, y, _ = tied_data(seed)
+    rows = np.random.default_rng(seed).integers(0, len(y), len(y))
+    curve, fresh = beran(marker, y, 0.3, 1.0), beran(marker[rows], y[rows], 0.3, 1.0)
+    counts = np.bincount(rows, minlength=len(y)).astype(float)
+    for quantile in np.linspace(0.02, 0.98, 49):
+        assert curve.quantile_under(counts, quantile) == fresh.quantile(quantile)
+    assert_allclose(curve.reweighted(counts).cdf, fresh.cdf)
 
 
 @pytest.mark.parametrize(("censoring", "bandwidth"), [(0.0, "cv"), (0.0, 1e-300), (0.4, 1e6)])
@@ -100,15 +116,17 @@ def test_no_censoring_or_no_smoothing_gives_separate_curves(censoring, bandwidth
 @pytest.mark.parametrize("censoring", [0.23, 0.63])
 @pytest.mark.parametrize(("copula", "theta", "tau"), COPULAS)
 def test_tracks_the_true_curves(copula, theta, tau, censoring):
-    for t0, quantile in [(0, 0.25), (0, 0.75), (0.6, 0.5), (MEDIAN, 0.25)]:
+    errors = []
+    for seed, (t0, quantile) in enumerate([(0, 0.25), (0, 0.75), (0.6, 0.5), (MEDIAN, 0.25)]):
         question = {"threshold": MEDIAN, "t0": t0, "quantile": quantile}
         data = make_copula(
-            10_000, copula=copula, theta=theta, censoring=censoring, random_state=0, **question
+            10_000, copula=copula, theta=theta, censoring=censoring, random_state=seed, **question
         )
         model = ThresholdQRL(**question).fit(data.data, data.target)
         ends = model.confidence_interval(0.999, "score")
         assert data.true_params.between(ends["lower"], ends["upper"]).all()
-        assert_allclose(model.params_[:2], data.true_params[:2], atol=0.1)
+        errors.append(model.params_[:2] / data.true_params[:2] - 1)
+    assert np.abs(errors).mean() < 0.05
 
 
 def test_censoring_that_depends_on_the_marker_biases_only_separate_curves():
@@ -234,5 +252,5 @@ def test_bad_options_are_explained(options, error, message):
 
 def test_one_marker_is_required():
     X, y = make_copula(random_state=0, return_X_y=True)
-    with pytest.raises(ValueError, match="one numeric marker.*'age'"):
+    with pytest.raises(ValueError, match=r"one numeric marker.*'age'"):
         ThresholdQRL(1).fit(X.assign(age=1.0), y)

@@ -6,6 +6,7 @@ later rows. The weights that come to rest, added up over the windows, are theref
 the average curve, and no table of windows by times is ever needed.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,11 +19,12 @@ from qrlearn._utils import Array, divide
 
 _NEIGHBOURS = np.arange(-1, 3)[:, None]  # centres are half a bandwidth apart
 _ROUNDING = 1e-9  # a kernel weight below this is a row on the window's very edge
+_WIDER = 5  # how much farther to look for rows to follow, once a window has run out
 _N_CANDIDATES = 16
 _N_PERIODS = 3
 
 
-def kernel_shares(marker: Array, bandwidth: float) -> tuple[Array, Array]:
+def _kernel_shares(marker: Array, bandwidth: float) -> tuple[Array, Array]:
     """Return each row's four windows and its Epanechnikov share in each, as (4, n) arrays."""
     position = 2 * marker / bandwidth
     cell = np.floor(position)
@@ -34,31 +36,27 @@ def kernel_shares(marker: Array, bandwidth: float) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Windows:
+class _Windows:
     """The members of every window, in order of window and then of time. It holds no weights.
 
-    A member's window is ``[first:stop]``. `passes` marks the censored members that have someone
-    after them to take their weight.
+    A member's window is ``[first:stop]``.
     """
 
     row: Array
     share: Array
-    passes: Array
+    censored: Array
     first: Array
     stop: Array
 
     @classmethod
-    def build(cls, marker: Array, time: Array, failed: Array, bandwidth: float) -> "Windows":
+    def build(cls, marker: Array, failed: Array, by_time: Array, bandwidth: float) -> "_Windows":
         """Assign the rows to windows, whose grid has a centre at a marker of 0."""
-        by_time = np.lexsort((~failed, time))
-        window, share = (part.T.ravel() for part in kernel_shares(marker[by_time], bandwidth))
+        window, share = (part.T.ravel() for part in _kernel_shares(marker[by_time], bandwidth))
         members = np.flatnonzero(share)
         members = members[np.argsort(window[members], kind="stable")]
         row, window = by_time[members // len(_NEIGHBOURS)], window[members]
         bounds = running_sum(np.bincount(window)).astype(np.intp)
-        first, stop = bounds[window], bounds[window + 1]
-        passes = ~failed[row] & (np.arange(len(row)) + 1 < stop)
-        return cls(row, share[members], passes, first, stop)
+        return cls(row, share[members], ~failed[row], bounds[window], bounds[window + 1])
 
     def masses(self, weight: Array) -> Array:
         """Return the weight that comes to rest on each row.
@@ -72,7 +70,7 @@ class Windows:
         """Turn a statistic's derivative by `masses` into its derivative by the weights."""
         own, later, gain = self._pass_on(weight)
         direct = slope[self.row] * gain
-        passed = self.passes * self._after(direct * own) / (own + later)
+        passed = divide(self.censored * self._after(direct * own), own + later)
         derivative = direct + passed - self._before(divide(passed * own, later))
         return np.bincount(self.row, self.share * derivative, len(weight))
 
@@ -80,9 +78,9 @@ class Windows:
         """Return each member's weight, the weight after it, and the factor by which it grows."""
         own = self.share * weight[self.row]
         later = self._after(own)
-        np.maximum(later[:-1], own[1:], out=later[:-1])  # a difference of sums may round to 0
-        odds = np.divide(own, later, out=np.zeros(len(own)), where=self.passes)
-        return own, later, np.exp(self._before(np.log1p(odds))) * ~self.passes
+        passes = self.censored & (later > 0)
+        odds = own * passes / np.where(passes, later, 1.0)
+        return own, later, np.exp(self._before(np.log1p(odds))) * ~passes
 
     def _before(self, values: Array) -> Array:
         sums = running_sum(values)
@@ -96,39 +94,55 @@ class Windows:
 class BeranCurve(Curve):
     """The average curve from t0 onwards: a Kaplan-Meier curve of the weights that come to rest.
 
-    A window whose last row is censored stays censored there, so it follows the hazard of the
-    windows that are still observed. Beyond the last of those the curve ends.
+    Beran's curve stays flat once a window's last row is censored, which overstates survival
+    wherever rows are sparse. That weight goes through a second, wider set of windows. What is
+    left then stays censored, and so follows the hazard of all that is still observed. Beyond the
+    last row the curve ends.
+
+    `marker` has one entry for each row of `sample`, and is measured from the threshold.
     """
 
-    def __init__(self, sample: Sample, t0: float, windows: Windows) -> None:
-        self.sample, self._t0, self._windows = sample, t0, windows
-        self.survivors = sample.survivors(t0)
-        rows = np.unique(windows.row[~windows.passes])
-        rows = rows[sample.time[rows] > t0]
-        self._rows = rows[np.lexsort((sample.event[rows] == 0, sample.time[rows]))]
-        at_rest = sample.replace(weight=windows.masses(sample.weight)).take(self._rows)
-        self._average = IncidenceCurve(at_rest.survivors(t0))
+    def __init__(self, sample: Sample, t0: float, marker: Array, bandwidth: float) -> None:
+        self._t0, failed = t0, sample.event > 0
+        by_time = np.lexsort((marker, ~failed, sample.time))
+        self._near = _Windows.build(marker, failed, by_time, bandwidth)
+        self._wide = _Windows.build(marker, failed, by_time, _WIDER * bandwidth)
+        self._later = by_time[sample.time[by_time] > t0]
+        self._weigh(sample)
+
+    def _weigh(self, sample: Sample) -> None:
+        self.sample, self.survivors = sample, sample.survivors(self._t0)
+        self._near_masses = self._near.masses(sample.weight)
+        at_rest = sample.replace(weight=self._wide.masses(self._near_masses))
+        self._resting = (at_rest.weight > 0) & (sample.time > self._t0)
+        self._average = IncidenceCurve(at_rest.take(self._resting).survivors(self._t0))
         self.times, self.cdf = self._average.times, self._average.cdf
 
     def reweighted(self, weight: Array) -> "BeranCurve":
-        return BeranCurve(self.sample.replace(weight=weight), self._t0, self._windows)
+        other = copy.copy(self)
+        other._weigh(self.sample.replace(weight=weight))
+        return other
 
     def influence(self, step: int) -> Array:
         slope = np.zeros(len(self.sample))
-        slope[self._rows] = self._average.influence(step)
-        return self._windows.pull_back(self.sample.weight, slope)
+        slope[self._resting] = self._average.influence(step)
+        slope = self._wide.pull_back(self._near_masses, slope)
+        return self._near.pull_back(self.sample.weight, slope)
 
     def quantile_under(self, weight: Array, quantile: float) -> float:
-        """Return ``reweighted(weight).quantile(quantile)``, without tabulating the curve."""
-        at_rest, mass = self._average.sample, self._windows.masses(weight)[self._rows]
-        survival = np.cumprod(1 - at_rest.event * mass / np.cumsum(mass[::-1])[::-1])
-        step = np.searchsorted(1 - survival, quantile * (1 - TOUCH))
-        return float(at_rest.time[step]) if step < len(mass) else np.inf
+        """Return ``reweighted(weight).quantile(quantile)`` quickly; NaN if no survivor is left."""
+        masses = self._wide.masses(self._near.masses(weight))
+        rows = self._later[masses[self._later] > 0]
+        mass = masses[rows]
+        survival = (1 - self.sample.event[rows] * mass / mass[::-1].cumsum()[::-1]).cumprod()
+        step = (1 - survival).searchsorted(quantile * (1 - TOUCH))
+        if step == len(rows):
+            return np.inf if len(rows) else np.nan
+        return float(self.sample.time[rows[step]] - self._t0)
 
     def borrowed_share(self, time: float) -> float:
         """Return the share of the survival just before t0 + `time` whose windows have run out."""
-        at_rest = self.sample.replace(weight=self._windows.masses(self.sample.weight))
-        at_rest = at_rest.take(at_rest.weight > 0)
+        at_rest = self.sample.replace(weight=self._near_masses).take(self._near_masses > 0)
         whole = IncidenceCurve(at_rest)
         survival = np.r_[1.0, whole.survival][np.count_nonzero(whole.times - self._t0 < time)]
         observed = at_rest.weight @ (at_rest.time - self._t0 >= time) / at_rest.weight.sum()
@@ -174,7 +188,7 @@ def _periods(time: Array, failed: Array, weight: Array) -> list[tuple[Array, Arr
 def _left_out_likelihood(
     marker: Array, weight: Array, periods: list[tuple[Array, Array]], bandwidth: float
 ) -> float:
-    window, share = kernel_shares(marker, bandwidth)
+    window, share = _kernel_shares(marker, bandwidth)
     member, one_subject = share * weight, share * np.minimum(weight, 1.0)
 
     def among_others(count: Array) -> Array:

@@ -52,7 +52,7 @@ class StationarityTest(HypothesisTest):
             (self.forward, "Entry to event", COLORS[1], "--"),
         ]:
             ax.step(curve.index, curve.to_numpy(), style, where="post", color=color, label=label)
-        pvalue = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.2g}"
+        pvalue = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.3f}"
         ax.set(xlabel="Duration", ylabel="Share lasting longer", xlim=(0, None), ylim=(0, 1.02))
         ax.legend(title=f"Stationary onset: {pvalue}", frameon=False, alignment="left")
         return ax

@@ -14,15 +14,15 @@ from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.step_contrast import StepContrast
 from qrlearn._inference.steps import score_steps
 from qrlearn._inference.two_sides import Picked, StepRatio, TwoSides, with_ratio
-from qrlearn._numerics.beran import BeranCurve, Windows, choose_bandwidth
+from qrlearn._numerics.beran import BeranCurve, choose_bandwidth
 from qrlearn._utils import Array, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.nonparametric._base import unreached_message
 
 _SIDES = ("at or below", "above")
 _FINEST = 1e-12  # of the marker's range: a narrower window cannot be placed in floating point
-_MOST_BORROWED = 1 / 3
-_ENOUGH_AT_RISK = 30  # with fewer, windows run out by chance alone
+_MOST_BORROWED = 0.2
+_MISSING_BY_CHANCE = 30  # fewer rows than this can be missing from some windows by chance alone
 
 
 class ThresholdQRL(BaseQRL):
@@ -72,10 +72,12 @@ class ThresholdQRL(BaseQRL):
 
     Notes
     -----
-    The inference methods are ``"bootstrap"`` (the default) and ``"score"``; both hold the
-    bandwidth fixed. With late entry only the rows under observation at ``t0`` are used, and being
-    under observation then must not depend on the marker. Time and memory grow linearly with the
-    number of rows, whatever the bandwidth.
+    The inference methods are ``"bootstrap"`` (the default, which resamples subjects) and
+    ``"score"`` (quicker, but too narrow where few are at risk); both hold the bandwidth fixed.
+
+    With late entry only the rows under observation at ``t0`` are used, and being under
+    observation then must not depend on the marker. Time and memory grow linearly with the number
+    of rows, whatever the bandwidth.
 
     References
     ----------
@@ -120,22 +122,18 @@ class ThresholdQRL(BaseQRL):
         # Censoring before t0 distorts the survivors' markers, so all rows are used. Late entry
         # distorts the markers of all rows, and then only those observed at t0 can serve.
         rows, start = (sample.observed_at(t0), 0.0) if sample.entry.any() else (sample, t0)
-        marker, failed = rows.X[:, 0] - self._cut, rows.event > 0
+        marker = rows.X[:, 0] - self._cut
         self._members = [np.flatnonzero(marker <= 0), np.flatnonzero(marker > 0)]
         self._check_sides(sample.X[:, 0], rows.time > start)
         self.bandwidth_ = self._read_bandwidth() or choose_bandwidth(
-            marker, rows.time, failed, rows.weight
+            marker, rows.time, rows.event > 0, rows.weight
         )
         width = max(self.bandwidth_, _FINEST * np.abs(marker).max())
         # Ranks tell the distinct rows apart for the bootstrap, in any unit of the marker.
         ranks = np.unique(marker, return_inverse=True)[1]
         self._sample = rows.replace(X=ranks[:, None].astype(float))
         self._curves = [
-            BeranCurve(
-                self._sample.take(side),
-                start,
-                Windows.build(marker[side], rows.time[side], failed[side], width),
-            )
+            BeranCurve(self._sample.take(side), start, marker[side], width)
             for side in self._members
         ]
         estimate = with_ratio(*(curve.quantile(quantile) for curve in self._curves))
@@ -187,17 +185,17 @@ class ThresholdQRL(BaseQRL):
     def _check_follow_up(self) -> None:
         t0, quantile = self._question.t0, self._question.quantile
         for name, curve, estimate in zip(_SIDES, self._curves, self._estimate[:2], strict=True):
-            at_risk = curve.survivors.weight @ (curve.survivors.time >= estimate)
             if np.isinf(estimate):
                 warn(f"{name.capitalize()} the threshold: {unreached_message(curve, t0, quantile)}")
-            elif at_risk >= _ENOUGH_AT_RISK and (
-                (share := curve.borrowed_share(estimate)) > _MOST_BORROWED
-            ):
+                continue
+            share = curve.borrowed_share(estimate)
+            at_risk = curve.survivors.weight @ (curve.survivors.time >= estimate)
+            if share > _MOST_BORROWED and at_risk * share > _MISSING_BY_CHANCE * (1 - share):
                 warn(
                     f"For {share:.0%} of those {name} the threshold who last to the quantile, "
                     "nobody with a similar marker is followed that long. They are given the "
-                    "others' hazard, which may bias the estimate; choose a smaller quantile or an "
-                    "earlier t0.",
+                    "hazard of others, which may bias the estimate; choose a smaller quantile or "
+                    "an earlier t0.",
                     ExtrapolationWarning,
                 )
         if np.isnan(self._estimate[2]):
@@ -210,7 +208,8 @@ class ThresholdQRL(BaseQRL):
         quantile = self._question.quantile
         if method == "bootstrap":
             refit = partial(_refit, self._curves, self._members, quantile)
-            draws = self._resampler.run(refit, self._sample, 3)
+            # Multipliers never empty a window, and so understate the variance of sparse ones.
+            draws = self._resampler.run(refit, self._sample, 3, counts=True)
             return TwoSides([Bootstrap(self._estimate[[k]], draws[:, [k]]) for k in range(3)])
         sides = [score_steps(curve, quantile) for curve in self._curves]
         return TwoSides([*sides, StepRatio(StepContrast(sides, ratio=True, interpolate=True))])
