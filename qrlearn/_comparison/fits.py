@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from sklearn.base import clone
 
 from qrlearn._data import options
+from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.bootstrap import Bootstrap
@@ -40,9 +41,13 @@ def check_options(
 
 def fit_clone(estimator: BaseQRL, sample: Sample, **changes: Any) -> BaseQRL:
     """Fit a copy of the estimator, with some options changed, to rows that are already checked."""
+    return clone(estimator).set_params(**changes).fit(None, _as_target(sample), sample.weight)
+
+
+def _as_target(sample: Sample) -> Array:
     target = np.empty(len(sample), dtype=_TARGET)
     target["event"], target["time"], target["entry"] = sample.event, sample.time, sample.entry
-    return clone(estimator).set_params(**changes).fit(None, target, sample.weight)
+    return target
 
 
 def residual_life(model: BaseQRL) -> Quantities:
@@ -80,10 +85,11 @@ class Fit:
                 raise NotIdentifiedError(f"{label}: {error}") from error
         for message, category in dict.fromkeys((str(one.message), one.category) for one in caught):
             warn(f"{label}: {message}", category)
-        survivors = sample.weight * (sample.time > model._question.t0)
+        t0 = model._question.t0
+        survivors = read_sample(_as_target(sample), sample.weight, t0=t0).survivors(t0)
         row = {
-            "survivors": survivors.sum(),
-            "events": survivors @ (sample.event == (model._question.cause or 1)),
+            "survivors": survivors.weight.sum(),
+            "events": survivors.weight @ (survivors.event == (model._question.cause or 1)),
             "estimate": estimate,
             "lower": lower,
             "upper": upper,
@@ -101,8 +107,8 @@ class Fit:
         return self.test.profile(quantity, quantity.to_working(np.array([value])))
 
     def standard_error(self) -> float:
-        """Return the delta method's standard error; inf for an infinite estimate."""
-        if not np.isfinite(self.row["estimate"]):
+        """Return the delta method's standard error; inf for an estimate of 0 or inf."""
+        if not 0 < self.row["estimate"] < np.inf:
             return np.inf
         quantity = residual_life(self.model)
         error = self.test.standard_errors(quantity)[0]

@@ -73,7 +73,7 @@ def compare_groups(
     confidence_level : float, default=0.95
         The coverage of each interval.
     interpolate : bool, optional
-        Join the steps of a nonparametric statistic by straight lines, without which the test is
+        Smooth over the steps of a nonparametric statistic, whose exact minimum makes the test
         conservative. By default this is done unless ``method`` is named.
     sample_weight : array-like of shape (n_samples,), optional
         Frequency weights.

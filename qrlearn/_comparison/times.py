@@ -39,7 +39,7 @@ def compare_times(
     *,
     method: str | None = None,
     confidence_level: float = 0.95,
-    interpolate: bool | None = None,
+    interpolate: bool = True,
     sample_weight: Any = None,
 ) -> TimeComparison:
     """Test that residual life is the same at several times, within one sample.
@@ -59,9 +59,9 @@ def compare_times(
         One of the estimator's inference methods; by default its first.
     confidence_level : float, default=0.95
         The coverage of the interval at each time.
-    interpolate : bool, optional
-        Join the steps of a nonparametric statistic by straight lines, without which the test is
-        conservative. By default this is done unless ``method`` is named.
+    interpolate : bool, default=True
+        Smooth over the steps of a nonparametric statistic, whose exact minimum makes the test
+        very conservative.
     sample_weight : array-like of shape (n_samples,), optional
         Frequency weights.
 

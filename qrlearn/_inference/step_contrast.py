@@ -1,60 +1,21 @@
 """The minimum of several step statistics, found exactly by merging their steps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 
+from qrlearn._data.target import ROUNDING
 from qrlearn._inference.contrast import RULED_OUT, Contrast
+from qrlearn._inference.polyline import Polyline
 from qrlearn._inference.statistic import critical_value
-from qrlearn._inference.steps import SAME_TIME, Steps
+from qrlearn._inference.steps import Steps
 from qrlearn._utils import Array, divide
 
-_MOST_TRIMMED = 0.25
-"""How much of a jump interpolation may remove at each end, in standard errors.
-
-The rest of a larger jump is an atom, and the quantile of tied times sits on an atom. At worst
-the trimming moves a comparison of two groups by 0.35 standard errors.
-"""
-
+_WINDOW = 2.576  # a root's slope is measured across its 99% interval
+_MOST_RAISED = 0.5  # standard errors by which balancing may exceed the minimum
 _ARC = np.linspace(0.0, np.pi / 2, 2001)
 _SWEEPS = 100
-
-
-@dataclass(frozen=True)
-class _Polyline:
-    """The graph of a signed root, jumps included: both coordinates never decrease."""
-
-    times: Array
-    roots: Array
-    least: float
-    """The least size that the root takes. Exact steps pass over 0, unless that is in an atom."""
-
-    @classmethod
-    def of(cls, steps: Steps, interpolate: bool) -> "_Polyline":
-        levels = np.clip(steps.roots, -RULED_OUT, RULED_OUT)
-        before, after = levels[:-1], levels[1:]
-        if interpolate and len(before):
-            trim = np.minimum((after - before) / 2, _MOST_TRIMMED)
-            # The jump at the estimate keeps 0, so that the estimate is never rejected.
-            before = np.minimum(before + trim, np.where(before <= 0, 0.0, np.inf))
-            after = np.maximum(after - trim, np.where(after >= 0, 0.0, -np.inf))
-            after[-1] = levels[-1]
-        roots = np.r_[-RULED_OUT, levels[0], np.column_stack([before, after]).ravel()]
-        nearest = float(np.abs(levels).min())
-        least = 0.0 if interpolate or nearest > _MOST_TRIMMED else nearest
-        return cls(np.repeat(np.r_[0.0, steps.times], 2), np.maximum.accumulate(roots), least)
-
-    def at(self, times: Array) -> Array:
-        return np.interp(times, self.times, self.roots)
-
-    def last_within(self, roots: Array) -> Array:
-        """Return the latest time at which the root is at most each of these."""
-        return np.where(roots < self.roots[-1], np.interp(roots, self.roots, self.times), np.inf)
-
-    def first_within(self, roots: Array) -> Array:
-        """Return the earliest time at which the root is at least each of these, all 0 or less."""
-        return np.interp(-roots, -self.roots[::-1], self.times[::-1])
 
 
 class StepContrast(Contrast):
@@ -67,8 +28,9 @@ class StepContrast(Contrast):
     ratio : bool
         Whether the contrast is a ratio or a difference.
     interpolate : bool
-        Join the steps by straight lines. The minimum of exact steps picks the best corner of
-        each, which makes its test conservative.
+        The minimum of rough functions is too small, because it picks out their chance dips. With
+        this, the steps are joined by straight lines and the sum is taken where it would be least
+        if the roots were straight: where they balance, weighted by their slopes.
     correlation : numpy.ndarray, optional
         The correlation of the estimates, where they are not independent.
     """
@@ -83,28 +45,42 @@ class StepContrast(Contrast):
         correlation: Array | None = None,
     ) -> None:
         super().__init__(np.array([one.estimate[0] for one in steps]), ratio)
-        self._lines = [_Polyline.of(one, interpolate) for one in steps]
+        self._lines = [Polyline.of(one, interpolate) for one in steps]
         self._zeros = np.array([line.first_within(np.zeros(1))[0] for line in self._lines])
         self.scale = float(self._zeros.mean()) or 1.0
         self._interpolate, self._independent = interpolate, correlation is None
         self._metric = np.eye(len(steps)) if correlation is None else np.linalg.inv(correlation)
+        self._widths = _widths(self._lines) if interpolate else None
+        self._most_raised = _MOST_RAISED * np.sqrt(np.linalg.eigvalsh(self._metric)[-1])
 
     def statistic(self, value: float) -> float:
         factor, shift = self._null_line(value)
         corners = self._corners(factor, shift)
         times = factor[:, None] * corners + shift[:, None]
-        slack = SAME_TIME * (np.abs(times) + abs(shift[-1])) + np.finfo(float).tiny
+        slack = ROUNDING * (np.abs(times) + abs(shift[-1])) + np.finfo(float).tiny
         low = np.array([line.at(t) for line, t in zip(self._lines, times - slack, strict=True)])
         high = np.array([line.at(t) for line, t in zip(self._lines, times + slack, strict=True)])
         roots = self._best_in_jumps(low, high)
         if self._interpolate:
             roots = np.hstack([roots, self._best_on_lines(high, low)])
         least = float((roots * (self._metric @ roots)).sum(axis=0).min())
+        if self._widths is not None:
+            balanced = self._balanced(low, high, factor / self._widths)
+            least = min(balanced, (np.sqrt(max(least, 0.0)) + self._most_raised) ** 2)
         return np.inf if least > 0.1 * RULED_OUT**2 else least
 
     def interval(self, level: float) -> Array:
-        first, second = self._lines
         radius = np.sqrt(critical_value(level))
+        if self._widths is None:
+            return self._range(radius)
+        ends = [self._balanced_end(radius, raised, self._widths) for raised in (0, 1)]
+        if radius > self._most_raised:
+            ends += self._range(radius - self._most_raised).tolist()
+        return np.array([min(ends), max(ends)])
+
+    def _range(self, radius: float) -> Array:
+        """Return the contrasts whose minimum is within the square of `radius`."""
+        first, second = self._lines
         down, up = _arc(second, first, radius)
         lowest = self.between(first.last_within(up), second.first_within(-down))
         down, up = _arc(first, second, radius)
@@ -112,6 +88,42 @@ class StepContrast(Contrast):
         if not len(lowest):  # a level so low that even the best steps are rejected
             return np.full(2, self.estimate)
         return np.array([lowest.min(), highest.max()])
+
+    def _balanced(self, low: Array, high: Array, slopes: Array) -> float:
+        """Return the statistic where the roots balance, given their bounds at the corners."""
+        pull = self._metric @ slopes
+        weights = np.maximum(pull, 0.0)
+        past = min(int(np.searchsorted(weights @ high, 0.0)), high.shape[1] - 1)
+        if past and weights @ low[:, past] > 0:  # on the line that leads to this corner
+            path = np.column_stack([high[:, past - 1], low[:, past]])
+        else:  # within its jumps, along the roots nearest 0 for each value of the balance
+            bottom, top = low[:, [past]], high[:, [past]]
+            turns = np.sort(np.r_[bottom, top].ravel() / np.tile(slopes, 2))
+            path = np.clip(np.outer(slopes, turns), bottom, top)
+        roots = np.array([np.interp(0.0, weights @ path, root) for root in path])
+        return max(float(roots @ self._metric @ roots - (pull @ roots) ** 2 / (pull @ slopes)), 0.0)
+
+    def _balanced_end(self, radius: float, raised: int, widths: Array) -> float:
+        """Move one quantile up and the other down, in balance, until the test rejects."""
+
+        def point(angle: float) -> tuple[Array, Array]:
+            up, down = radius * np.array([[np.sin(angle)], [np.cos(angle)]])
+            late = self._lines[raised].last_within(up)
+            early = self._lines[1 - raised].first_within(-down)
+            order = [1 - raised, raised]
+            return np.r_[-down, up][order], np.r_[early, late][order]
+
+        def balance(angle: float) -> float:
+            roots, times = point(angle)
+            scale = np.clip(times, 1e-9 * self.scale, 1e9 * self.scale) if self.ratio else 1.0
+            return float(np.sum(roots * scale / widths))
+
+        roots, times = point(brentq(balance, 0.0, np.pi / 2, xtol=1e-13))
+        end = float(self.between(times[0], times[1]))
+        if self.ratio:  # where a root is level, the balance and not the root fixes the time
+            implied = float(-roots[0] * widths[1] / (roots[1] * widths[0]))
+            return end if abs(end - implied) < 1e-6 * implied else implied
+        return end
 
     def _corners(self, factor: Array, shift: Array) -> Array:
         """Return the values of the first quantile at which any of the roots bends."""
@@ -147,7 +159,20 @@ class StepContrast(Contrast):
         return start + np.clip(share, 0.0, 1.0) * rise
 
 
-def _arc(lowered: _Polyline, raised: _Polyline, radius: float) -> tuple[Array, Array]:
+def _widths(lines: Sequence[Polyline]) -> Array | None:
+    """Return the time over which each root rises by a set amount: the inverse of its slope.
+
+    A root that levels off first, as at the end of follow-up, has no slope to balance by.
+    """
+    window = np.array([_WINDOW])
+    ends = np.array([np.r_[line.first_within(-window), line.last_within(window)] for line in lines])
+    if not (np.isfinite(ends).all() and ends.all()):
+        return None
+    widths = ends[:, 1] - ends[:, 0]  # 0 where one atom holds the whole interval
+    return np.maximum(widths, 1e-3 * (widths.max() or ends.max()))
+
+
+def _arc(lowered: Polyline, raised: Polyline, radius: float) -> tuple[Array, Array]:
     """List ways to share the critical value between two roots.
 
     They include every corner of either polyline, which is where exact steps have their extreme.

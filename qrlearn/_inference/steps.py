@@ -5,15 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qrlearn._data.target import ROUNDING
 from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
 from qrlearn._numerics.curve import TOUCH, Curve
 from qrlearn._numerics.risk import RiskTable
 from qrlearn._utils import Array, divide
-
-SAME_TIME = 1e-11
-"""Times within this relative distance differ only by rounding."""
 
 
 class Steps(Statistic):
@@ -59,8 +57,8 @@ class Steps(Statistic):
     def profile(self, quantities: Quantities, values: Array) -> float:
         if values[0] < 0:
             return np.inf
-        before = int(np.searchsorted(self.times, values[0] * (1 - SAME_TIME)))
-        after = int(np.searchsorted(self.times, values[0] * (1 + SAME_TIME), "right"))
+        before = int(np.searchsorted(self.times, values[0] * (1 - ROUNDING)))
+        after = int(np.searchsorted(self.times, values[0] * (1 + ROUNDING), "right"))
         return max(self._root(before), -self._root(after), 0.0) ** 2
 
     def interval(self, level: float) -> Array:

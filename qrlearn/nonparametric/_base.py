@@ -8,6 +8,7 @@ import numpy as np
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
+from qrlearn._data.target import ROUNDING
 from qrlearn._data.vectors import check_length, read_numbers
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.open_bootstrap import OpenBootstrap
@@ -95,6 +96,9 @@ class CurveQRL(BaseQRL):
 
     def _quantiles_at(self, starts: Array, quantile: float) -> Array:
         """Read many starting times off one curve, and start afresh where that has run out."""
+        times = np.r_[0.0, np.sort(self._sample.time)]
+        nearest = times[np.searchsorted(times, starts * (1 + ROUNDING), "right") - 1]
+        starts = np.maximum(starts, nearest)  # a row that ends at t0, but for rounding, is gone
         remaining, waiting = np.empty(len(starts)), np.arange(len(starts))
         while len(waiting):
             origin = starts[waiting].min()
