@@ -64,9 +64,9 @@ def pair_cell(name, first, estimator=None, truth=lambda design: design.truth, **
     return Cell(f"{name}, n = {first.n}", replicate, first.n, EXACT, table="Two groups")
 
 
-def equal_groups(rng, design, n_groups):
+def equal_groups(rng, estimator, design, n_groups):
     y, groups = draw_groups(rng, [design] * n_groups)
-    return {"test": Size(compare_groups(curve_for(design), y, groups).pvalue)}
+    return {"test": Size(compare_groups(estimator, y, groups).pvalue)}
 
 
 def stratified(rng, design):
@@ -100,6 +100,7 @@ def restricted_mean(design):
 
 
 MEAN, WEIBULL = MeanResidualLife(t0=T0, horizon=HORIZON), ParametricQRL(t0=T0)
+MEDIAN = KaplanMeierQRL(t0=T0)
 CELLS = [
     *(pair_cell("Median", Design(n)) for n in (100, 200)),
     pair_cell("Quantile 0.1", Design(quantile=0.1)),
@@ -118,13 +119,14 @@ CELLS = [
     *(
         Cell(
             name,
-            partial(equal_groups, design=design, n_groups=k),
+            partial(equal_groups, estimator=estimator, design=design, n_groups=k),
             design.n,
             table="Equal groups",
         )
-        for name, design, k in [
-            ("Two, whole months, n = 200", Design(months=True), 2),
-            ("Four, n = 100", Design(100), 4),
+        for name, estimator, design, k in [
+            ("Two, whole months, n = 200", MEDIAN, Design(months=True), 2),
+            ("Four, n = 100", MEDIAN, Design(100), 4),
+            ("Three, Weibull model, n = 100", WEIBULL, Design(100), 3),
         ]
     ),
     Cell("Three strata, n = 100", partial(stratified, design=Design(100)), 100, table="Strata"),

@@ -58,7 +58,7 @@ class AalenJohansenQRL(CurveQRL):
 
     References
     ----------
-    Jeong, J.-H. (2014). Statistical Inference on Residual Life, section 4.3. Springer.
+    Jeong, J.-H. (2014). Statistical Inference on Residual Life, section 4.4. Springer.
 
     Examples
     --------

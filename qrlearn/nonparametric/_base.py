@@ -6,10 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from qrlearn._data import options
+from qrlearn._data.ages import read_ages, read_quantile
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import ROUNDING
-from qrlearn._data.vectors import check_length, read_numbers
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.open_bootstrap import OpenBootstrap
 from qrlearn._inference.quantities import Linear, Quantities
@@ -77,15 +76,8 @@ class CurveQRL(BaseQRL):
         fitted = super().predict(X)
         if t0 is None and quantile is None:
             return fitted
-        quantile = self._question.quantile if quantile is None else quantile
-        quantile = options.check_probability(quantile, "quantile")
-        if np.ndim(t0) == 0:
-            t0 = self._question.t0 if t0 is None else options.check_number(t0, "t0")
-            starts = np.full(len(fitted), t0)
-        else:
-            starts = read_numbers(t0, "t0")
-            if X is not None:
-                check_length("t0", len(starts), len(fitted), "X")
+        quantile = read_quantile(quantile, self._question.quantile)
+        starts = read_ages(t0, self._question.t0, None if X is None else len(fitted))
         remaining = self._quantiles_at(starts, quantile)
         if unreached := np.count_nonzero(np.isinf(remaining)):
             warn(
