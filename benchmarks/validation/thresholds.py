@@ -49,8 +49,8 @@ def dependent_censoring(rng):
 
 
 def months_and_common_end(rng):
-    data = make_copula(400, theta=2.0, censoring=0, random_state=rng)
-    lifetime, end = np.ceil(MONTHS * data.target["time"]), rng.integers(54, 67, 400)
+    data = make_copula(200, theta=2.0, censoring=0, random_state=rng)
+    lifetime, end = np.ceil(MONTHS * data.target["time"]), rng.integers(54, 67, 200)
     truth = np.ceil(MONTHS * data.true_params)
     truth["ratio"] = truth["above"] / truth["below"]
     return outcomes(rng, data.data, make_target(np.minimum(lifetime, end), lifetime <= end), truth)
@@ -79,7 +79,12 @@ CELLS = [
         targets={"ratio, Kaplan-Meier": Target(judged=False)},
         table=REAL,
     ),
-    Cell("n = 400, whole months, all censored within a year", months_and_common_end, table=REAL),
+    Cell(
+        "n = 200, whole months, all censored within a year",
+        months_and_common_end,
+        survivors=100,
+        table=REAL,
+    ),
     Cell(
         "n = 200, quantile 0.1, FGM 0.9",
         partial(copula, n=200, quantile=0.1, copula="fgm", theta=0.9),

@@ -74,6 +74,8 @@ class ThresholdQRL(BaseQRL):
     -----
     The inference methods are ``"bootstrap"`` (the default, which resamples subjects) and
     ``"score"`` (quicker, but too narrow where few are at risk); both hold the bandwidth fixed.
+    A bootstrap p-value cannot fall below ``2 / (n_resamples + 1)``, so the default's 0.004 means
+    "at most 0.004"; ``"score"`` has no such floor.
 
     With late entry only the rows under observation at ``t0`` are used, and being under
     observation then must not depend on the marker. Time and memory grow linearly with the number
