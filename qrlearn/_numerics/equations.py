@@ -146,7 +146,7 @@ class EventEquation:
 
     def count_steps(self, low: Array, high: Array) -> int:
         """Bound the length of `steps` without listing them."""
-        return np.count_nonzero(self.below(high) & ~self.below(low))
+        return int(np.count_nonzero(self.below(high) & ~self.below(low)))
 
 
 class CompleteCaseEquation(EventEquation):

@@ -38,7 +38,8 @@ def keep_identified_rows(cohort: Cohort, guess: Array | None = None) -> tuple[Co
 def _alternate(cohort: Cohort, guess: Array | None) -> tuple[Cohort, Array] | None:
     """Keep the rows fitted within their horizon and refit, until the set repeats."""
     beta = CompleteCaseEquation(cohort).solve_cut(guess)
-    cut, best, seen = True, None, set()
+    seen: set[bytes] = set()
+    cut, best = True, None
     while beta is not None and len(seen) < 25:
         # A fit to cut times that touches the horizon may belong anywhere beyond it.
         kept = cohort.Z @ beta < cohort.horizon + (-ON_FIT if cut else ON_FIT)

@@ -30,7 +30,7 @@ class GoodnessOfFit:
     Attributes
     ----------
     statistic : float
-        The largest absolute value of ``process``.
+        The largest absolute value of ``process``, relative to its spread at each point.
     pvalue : float
         The share of simulated paths that reach as far.
     process : pandas.Series
@@ -130,8 +130,10 @@ def goodness_of_fit(
         root = (axes * np.sqrt(np.where(values > 1e-12 * values[-1], values, 0.0))) @ axes.T
         rng = np.random.default_rng(_draw_seed(random_state))
         simulated = rng.standard_normal((n_resamples, len(cuts))) @ root
-    statistic = float(np.abs(process).max())
-    reached = np.count_nonzero(np.abs(simulated).max(axis=1) >= statistic)
+    # The floor keeps the ends, where a few rows make the whole sum, from dominating.
+    spread = np.sqrt(np.diag(covariance) + 0.1 * np.diag(covariance).max())
+    statistic = float(np.abs(process / spread).max())
+    reached = np.count_nonzero(np.abs(simulated / spread).max(axis=1) >= statistic)
     index = pd.Index(cuts, name=by) if by else pd.Index(np.exp(cuts), name="Fitted residual life")
     path = pd.Series(process, index, name="cumulative_residual")
     return GoodnessOfFit(statistic, (int(reached) + 1) / (n_resamples + 1), path, simulated)

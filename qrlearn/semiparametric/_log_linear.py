@@ -222,7 +222,7 @@ class LogLinearQRL(BaseQRL):
         drift = ((c.weight * terms) @ c.Z)[None]
         noise = gram(c.Z, c.weight * terms**2) + 0.01 * sandwich.variance
         pvalue = chdtrc(c.Z.shape[1] - 1, mahalanobis(drift, noise)[0])
-        if pvalue < 1e-3 and mahalanobis(drift, sandwich.variance)[0] > 4:
+        if pvalue < 0.01 and mahalanobis(drift, sandwich.variance)[0] > 4:
             warn(
                 f"Censoring depends on the covariates beyond what the model allows for (p = "
                 f"{pvalue:.1g}), which biases the estimates. Use censoring='cox', or a list of "
