@@ -167,7 +167,8 @@ class EmpiricalLikelihood:
 
 
 def _tail_sums(values: Array) -> Array:
-    return values[::-1].cumsum()[::-1]
+    # A reversed view would round differently from the copy of it that a worker receives.
+    return values[::-1].cumsum()[::-1].copy()
 
 
 def _independent_columns(values: Array, mass: Array) -> Array:
