@@ -16,12 +16,17 @@ _SHORTEST_DRIFT = 1e-4  # a strong effect of a rare group moves in steps not muc
 
 @dataclass(frozen=True)
 class Optimum:
-    """Where Newton stopped. `drift` is the step that it still wants where no maximum exists."""
+    """Where Newton stopped.
+
+    Where no maximum exists, `drift` is the step that it still wants and `gain` the slope along
+    that step: nothing to speak of if the objective has levelled off.
+    """
 
     point: Array
     value: float
     information: Array
     drift: Array | None
+    gain: float = 0.0
 
     @property
     def covariance(self) -> Array:
@@ -77,7 +82,7 @@ def maximize(
         point, (value, gradient, information) = trial, found
         radius = np.inf if length == 1 else 3 * length * size  # spares the next line search
     if size > _SHORTEST_DRIFT or gain > 1e5 * tolerance:
-        return Optimum(point, value, information, step)
+        return Optimum(point, value, information, step, gain)
     if gain <= tolerance and retract is None:
         point, value = point + step, value + gain / 2
     return Optimum(point, value, information, None)

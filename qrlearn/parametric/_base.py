@@ -20,7 +20,7 @@ from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.parametric._laws import Law
 from qrlearn.parametric._likelihood import Likelihood
 from qrlearn.parametric._quantities import Parameters, Residuals
-from qrlearn.parametric._statistics import DeltaMethod, Fit, LikelihoodRatio, Refits
+from qrlearn.parametric._statistics import DeltaMethod, Fit, LikelihoodRatio, Refits, Uninformed
 
 
 class MaximumLikelihoodQRL(BaseQRL):
@@ -70,7 +70,9 @@ class MaximumLikelihoodQRL(BaseQRL):
         self._set_parameters(fit.best.point, parameters, names, np.array(aliased))
         self.intercept_ = float(self.params_.iloc[0])
         self.coef_ = self.params_.to_numpy()[1 : 1 + len(self._feature_names)].copy()
-        self.log_likelihood_ = float(fit.best.value - event_weight.sum() * log_unit)
+        penalized = fit.likelihood is not likelihood
+        value = likelihood.derivatives(self._estimate)[0] if penalized else fit.best.value
+        self.log_likelihood_ = float(value - event_weight.sum() * log_unit)
         self.aic_ = 2 * (layout.size - self.log_likelihood_)
         self._warn_of_drift()
         if self._question.t0 >= self._last_time:
@@ -90,11 +92,21 @@ class MaximumLikelihoodQRL(BaseQRL):
             for name, side in zip(self.params_.index, heading, strict=True)
             if side
         ]
+        if self._solution.is_lost:
+            advice = (
+                "It was still rising when the search stopped, so all intervals are open. Look for "
+                "events that all share one time, or that the covariates fit exactly; or try a "
+                "distribution with fewer parameters."
+            )
+        else:
+            advice = (
+                f"{self._drift_advice(self.params_.index[heading != 0])} Such a parameter's value "
+                "is only where the search stopped. Wald intervals take its limit as known; "
+                "method='likelihood' does not."
+            )
         warn(
             f"The likelihood has no maximum, or is flat: {', '.join(moves) or 'the fit drifts'}. "
-            f"{self._drift_advice(self.params_.index[heading != 0])} Such a parameter's value is "
-            "only where the search stopped, and Wald intervals take its limit as known: use "
-            "method='likelihood'.",
+            + advice,
             ConvergenceWarning,
         )
 
@@ -112,7 +124,7 @@ class MaximumLikelihoodQRL(BaseQRL):
         with np.errstate(all="ignore"):
             gradient *= np.where(self._parameters.log, self.params_, 1.0)[:, None]
             matrix = gradient @ self._solution.covariance @ gradient.T
-        drifting = self._solution.heading(self._parameters) != 0
+        drifting = (self._solution.heading(self._parameters) != 0) | self._solution.is_lost
         unknown = self._aliased | drifting
         matrix[unknown] = matrix[:, unknown] = np.nan
         matrix[drifting, drifting] = np.inf
@@ -246,6 +258,8 @@ class MaximumLikelihoodQRL(BaseQRL):
 
     def _statistic(self, method: str) -> Statistic:
         fit = self._solution
+        if fit.is_lost:
+            return Uninformed(fit)
         if method == "bootstrap":
             return Refits(fit, self._resampler.run(fit.refit, self._sample, len(self._estimate)))
         return DeltaMethod(fit) if method == "wald" else LikelihoodRatio(fit)
@@ -253,8 +267,8 @@ class MaximumLikelihoodQRL(BaseQRL):
     def _warn_of_rival(self) -> None:
         if (drop := self._solution.rival_drop()) < critical_value(0.95):
             warn(
-                f"The likelihood is flat: it has a second maximum only {drop / 2:.2g} lower, so the "
-                "data do not settle the shape parameters. Wald intervals overlook it; use "
+                f"The likelihood is flat: it has a second maximum only {drop / 2:.2g} lower, so "
+                "the data do not settle the parameters. Wald intervals overlook it; use "
                 "method='likelihood', or a simpler model."
             )
 

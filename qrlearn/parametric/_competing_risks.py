@@ -193,7 +193,7 @@ class ParametricCompetingRisksQRL(MaximumLikelihoodQRL):
         return names.get(law.hazards[0].link) if self._feature_names else None
 
 
-def _warn_of_no_survivors(impossible: Array) -> None:
+def _warn_of_no_survivors(impossible: Any) -> None:
     if count := np.count_nonzero(impossible):
         warn(
             f"For {counted(count)} the causes' fitted incidences already add up to 1 at t0: the "

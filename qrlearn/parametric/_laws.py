@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from qrlearn._numerics.jet import where
+from qrlearn._numerics.jet import value_of, where
 from qrlearn._utils import Array
 from qrlearn.parametric._hazard import Hazard, Inputs
 
@@ -52,7 +52,9 @@ class Law(ABC):
         total = self.log_outcome(log_time, event, inputs)
         if log_entry is None:
             return total
-        return total - where(log_entry > -np.inf, self.log_survival(log_entry, inputs), 0.0)
+        entered = where(log_entry > -np.inf, self.log_survival(log_entry, inputs), 0.0)
+        # Past this much hazard before entry the difference is rounding, which must not be climbed.
+        return total - entered + np.where(value_of(entered) > -1e9, 0.0, -np.inf)
 
     @abstractmethod
     def residual_hazard(self, log_t0: Array, log_ahead: Array, inputs: Inputs) -> Array:

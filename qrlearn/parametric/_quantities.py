@@ -7,7 +7,7 @@ inputs, all in one vectorised call, and their cost does not grow with the number
 from abc import abstractmethod
 from dataclasses import dataclass, fields, replace
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from qrlearn._utils import Array
 from qrlearn.parametric._hazard import Inputs
 from qrlearn.parametric._laws import FOREVER, Law
 from qrlearn.parametric._likelihood import Layout
+
+_Self = TypeVar("_Self", bound="RowQuantities")
 
 _STEP = 2e-5
 _BLOCK = 1024  # rows at a time: a quadrature multiplies the memory of each
@@ -40,13 +42,13 @@ class RowQuantities(Quantities):
         """Return something smooth that is 0 where the quantities have these values."""
         return self.at(inputs) - values
 
-    def take(self, index: Any) -> "RowQuantities":
+    def take(self: _Self, index: Any) -> _Self:
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(
             self, **{name: c[index] for name, c in columns.items() if isinstance(c, np.ndarray)}
         )
 
-    def blocks(self, size: int = _BLOCK) -> list[Any]:
+    def blocks(self: _Self, size: int = _BLOCK) -> list[_Self]:
         """Split the quantities into runs of a bounded size."""
         if len(self) <= size:
             return [self]

@@ -31,6 +31,11 @@ class Fit:
         """The highest point found."""
         return self.optima[0]
 
+    @property
+    def is_lost(self) -> bool:
+        """Whether the likelihood was still rising by enough to change any test."""
+        return self.best.gain > 0.01
+
     @cached_property
     def information(self) -> Array:
         """The observed information at the estimate."""
@@ -62,8 +67,7 @@ class Fit:
 
     def unbounded(self, quantities: Quantities) -> Array:
         """Tell which quantities still rise where the likelihood has levelled off."""
-        drift, tolerance = self.best.drift, self.likelihood.tolerance
-        if drift is None or abs(drift @ self.best.information @ drift) > 10 * tolerance:
+        if self.best.gain > 10 * self.likelihood.tolerance:
             return np.zeros(len(quantities), dtype=bool)
         return self.heading(quantities) > 0
 
@@ -88,6 +92,16 @@ class DeltaMethod(Wald):
         if not len(settled):
             return np.zeros(len(points))
         return super().profile_many(quantities.take(settled), points[:, settled])
+
+
+class Uninformed(Wald):
+    """Rejects nothing. All that is left where the likelihood has no bound."""
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit.best.point, fit.covariance)
+
+    def standard_errors(self, quantities: Quantities) -> Array:
+        return np.full(len(quantities), np.inf)
 
 
 class Refits(Bootstrap):
@@ -201,7 +215,7 @@ class _Surface:
         return maximize(
             self._derivatives,
             retract(near),
-            tolerance=self.likelihood.tolerance,
+            tolerance=max(self.likelihood.tolerance, 1e-8),
             max_iterations=40,
             retract=retract,
         )
