@@ -253,3 +253,26 @@ def test_the_generator_s_quantiles_are_true(model):
         assert failed[half & (y["time"] > 2)].mean() == pytest.approx(0.2, abs=0.006)
     with pytest.raises(ValueError, match="never reaches"):
         make_competing_risks(model=model, incidence=0.4)
+
+
+def test_a_robust_variance_of_few_terms_is_held_up_by_the_model_s():
+    X, y = make_regression(300, random_state=0, return_X_y=True)
+    middle = np.argsort(y["time"])[148:153]  # five rows that end together: their scores cancel
+    X["rare"] = np.isin(np.arange(300), middle).astype(float)
+    model = FineGrayQRL().fit(X, y)
+    plain, guarded = standard_errors(model, "plain"), standard_errors(model)
+    assert_allclose(guarded[0], plain[0])  # the balanced binary covariate
+    assert_allclose(guarded[2], standard_errors(CoxQRL().fit(X, y))[2])
+    assert guarded[2] > 1.2 * plain[2]
+    end = model.confidence_interval().loc["rare", "upper"]
+    assert model.hypothesis_test({"rare": end}).pvalue == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("estimator", [CoxQRL, FineGrayQRL])
+def test_a_large_study_equals_its_weighted_rows(estimator):
+    # At this size a part of the rows gives the starting values.
+    X, y, weight = tied_study(1 + (estimator is FineGrayQRL))
+    rows = np.repeat(np.arange(len(y)), 600 * weight.astype(int))
+    large = estimator(quantile=0.3).fit(X[rows], y[rows])
+    weighted = estimator(quantile=0.3).fit(X, y, 600 * weight)
+    assert_allclose(large.confidence_interval(), weighted.confidence_interval(), rtol=1e-7)

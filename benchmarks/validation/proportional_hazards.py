@@ -109,7 +109,15 @@ FINE_GRAY = SHARED | {
     'dependent censoring, `"cox"`': {"dependence": 1.4, "censoring_model": "cox"},
     "dependent censoring, strata": {"dependence": 1.4, "censoring_model": ["x0"]},
 }
-NOTES = {}
+BEYOND = (
+    "The outlying row's true quantile lies beyond follow-up or is infinite. Its interval is then "
+    "open above and can hardly miss; read it as a lower bound, or choose a smaller quantile."
+)
+NOTES = {
+    ("Cox", "a quarter beyond follow-up"): BEYOND,
+    ("Fine-Gray", "a quarter beyond follow-up"): BEYOND,
+    ("Fine-Gray", "quantile 0.75"): BEYOND,
+}
 
 
 def cells(table, designs, **defaults):

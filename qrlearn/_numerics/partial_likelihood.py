@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from qrlearn._numerics.newton import Optimum, maximize
-from qrlearn._numerics.risk import RiskTable, scale_rows, sum_by
+from qrlearn._numerics.risk import RiskTable, gram, scale_rows, sum_by
 from qrlearn._utils import Array
 
 _MOST_DRAWS = 2**20  # Efron's sum is a quadrature rule: huge weights need no node for each unit
@@ -17,7 +17,8 @@ class PartialLikelihood:
     """The partial likelihood at one value of the coefficients.
 
     Efron's rule spreads the failures at time k over ``splits[k]`` draws from a shrinking risk
-    set. Without `splits` there is one draw, which is Breslow's rule.
+    set. Without `splits` there is one draw, which is Breslow's rule. Arrays over the draws
+    hold each time's first, and then all later ones.
     """
 
     table: RiskTable
@@ -32,31 +33,46 @@ class PartialLikelihood:
         return np.exp(self.X @ self.coef)
 
     @cached_property
-    def _draws(self) -> tuple[Array, Array]:
-        """Each draw's time index, and the share of that time's failures already gone."""
+    def _later(self) -> tuple[Array, Array]:
+        """For each draw but a time's first: its time, and the share of failures already gone."""
         assert self.splits is not None
-        index = np.repeat(np.arange(len(self.splits)), self.splits)
-        first = np.cumsum(self.splits) - self.splits
-        return index, (np.arange(len(index)) - first[index]) / self.splits[index]
+        tied = np.flatnonzero(self.splits > 1)
+        extra = self.splits[tied] - 1
+        index = np.repeat(tied, extra)
+        number = 1 + np.arange(len(index)) - np.repeat(np.cumsum(extra) - extra, extra)
+        return index, number / self.splits[index]
+
+    @cached_property
+    def _tied(self) -> tuple[Array, Array]:
+        """The rows that fail at a time with several draws, and the index of that time."""
+        assert self.splits is not None
+        rows = np.flatnonzero(self.table.failed & (self.splits > 1)[self.table.stop - 1])
+        return rows, self.table.stop[rows] - 1
 
     def _per_draw(self, values: Array) -> Array:
+        """Sum one value a row over the risk set of each draw."""
         total = self.table.at_risk(values)
         if self.splits is None:
             return total
-        index, gone = self._draws
-        return total[index] - scale_rows(gone, self.table.failures(values)[index])
+        (index, gone), (rows, times) = self._later, self._tied
+        failing = sum_by(times, values[rows], len(total))
+        return np.concatenate([total, total[index] - gone * failing[index]])
 
     def per_time(self, values: Array) -> Array:
         """Add up the draws of each failure time."""
         if self.splits is None:
             return values
-        return sum_by(self._draws[0], values, len(self.splits))
+        n_times = len(self.splits)
+        return values[:n_times] + sum_by(self._later[0], values[n_times:], n_times)
 
     @cached_property
     def failing(self) -> Array:
         """The weight that fails in each draw."""
         total = self.table.failures(self.weight)
-        return total if self.splits is None else (total / self.splits)[self._draws[0]]
+        if self.splits is None:
+            return total
+        total /= self.splits
+        return np.concatenate([total, total[self._later[0]]])
 
     @cached_property
     def exposure(self) -> Array:
@@ -66,7 +82,11 @@ class PartialLikelihood:
     @cached_property
     def mean(self) -> Array:
         """The mean of the covariates at risk in each draw."""
-        return self._per_draw(scale_rows(self.weight * self.risk, self.X)) / self.exposure[:, None]
+        mass = self.weight * self.risk
+        mean = np.empty((len(self.exposure), self.X.shape[1]), order="F")
+        for column, result in zip(self.X.T, mean.T, strict=True):  # needs no second copy of X
+            np.divide(self._per_draw(mass * column), self.exposure, out=result)
+        return mean
 
     @cached_property
     def hazard(self) -> Array:
@@ -75,15 +95,13 @@ class PartialLikelihood:
 
     def _integral(self, per_draw: Array, window: Array | None = None) -> Array:
         """Give each row the sum of `per_draw` over the draws for which it is at risk."""
-
-        def per_time(values: Array) -> Array:
-            sums = self.per_time(values)
-            return sums if window is None else scale_rows(sums, window)
-
-        total = self.table.while_at_risk(per_time(per_draw))
-        if self.splits is None:
-            return total
-        return total - self.table.at_failure(per_time(scale_rows(self._draws[1], per_draw)))
+        sums = self.per_time(per_draw)
+        total = self.table.while_at_risk(sums if window is None else scale_rows(sums, window))
+        if self.splits is not None:
+            (index, gone), (rows, times) = self._later, self._tied
+            missed = sum_by(index, gone * per_draw[len(sums) :], len(sums))[times]
+            total[rows] -= missed if window is None else scale_rows(missed, window[times])
+        return total
 
     def _average(self, per_draw: Array) -> Array:
         sums = self.per_time(per_draw)
@@ -98,14 +116,15 @@ class PartialLikelihood:
         observed = self.weight * self.table.failed
         expected = self.weight * self._expected
         value = (observed @ self.X) @ self.coef - self.failing @ np.log(self.exposure)
-        information = (self.X.T * expected) @ self.X - (self.mean.T * self.failing) @ self.mean
+        information = gram(self.X, expected) - gram(self.mean, self.failing)
         return value, (observed - expected) @ self.X, information
 
     def scores(self) -> Array:
         """Return the derivative of the gradient with respect to each row's weight."""
-        scores = scale_rows(self.risk, self._integral(scale_rows(self.hazard, self.mean)))
-        scores += scale_rows(self.table.failed - self._expected, self.X)
-        scores -= self.table.at_failure(self._average(self.mean))
+        scores = scale_rows(self.table.failed - self._expected, self.X)
+        for column, mean in zip(scores.T, self.mean.T, strict=True):
+            column += self.risk * self._integral(self.hazard * mean)
+            column -= self.table.at_failure(self._average(mean))
         return scores
 
     def hazard_scores(self, window: Array) -> Array:
@@ -136,11 +155,15 @@ def fit_partial_likelihood(
     splits: Array | None = None,
     start: Array | None = None,
 ) -> tuple[PartialLikelihood, Optimum]:
-    """Maximise the partial likelihood over the coefficients."""
+    """Maximise the partial likelihood over the coefficients.
+
+    From a `start` near the maximum, the search ends on a step of up to 3e-5. That leaves the
+    coefficients within about its square, and the information within about its length.
+    """
     optimum = maximize(
         lambda coef: PartialLikelihood(table, X, weight, coef, splits).derivatives(),
         np.zeros(X.shape[1]) if start is None else start,
-        tolerance=1e-11 * weight[table.failed].sum(),
+        tolerance=(1e-11 if start is None else 1e-9) * weight[table.failed].sum(),
         max_iterations=60,
     )
     return PartialLikelihood(table, X, weight, optimum.point, splits), optimum

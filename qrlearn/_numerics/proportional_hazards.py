@@ -7,7 +7,7 @@ import numpy as np
 
 from qrlearn._numerics.newton import Optimum, positive_inverse
 from qrlearn._numerics.partial_likelihood import PartialLikelihood, fit_partial_likelihood
-from qrlearn._numerics.risk import RiskTable, running_sum, scale_rows
+from qrlearn._numerics.risk import RiskTable, gram, running_sum, scale_rows
 from qrlearn._numerics.scoring import TOUCH
 from qrlearn._numerics.subdistribution import SubdistributionTable
 from qrlearn._utils import Array, divide
@@ -92,21 +92,21 @@ class HazardErrors:
     def __init__(self, fit: HazardFit) -> None:
         self.fit = fit
         self.model = PartialLikelihood(fit.table, fit.X, fit.weight, fit.coef, fit.splits)
-        self._bounded = np.eye(len(fit.coef)) - fit.flat @ fit.flat.T
-        information = self._bounded @ fit.optimum.information @ self._bounded
+        bounded = np.eye(len(fit.coef)) - fit.flat @ fit.flat.T
+        information = bounded @ self.model.derivatives()[2] @ bounded
         scale = max(np.trace(information), 1.0)
         inverse = positive_inverse(information + scale * fit.flat @ fit.flat.T)
-        self._inverse = self._bounded @ inverse @ self._bounded
+        self.inverse_information = bounded @ inverse @ bounded
 
     @cached_property
     def covariance(self) -> Array:
         """The covariance of the coefficients, leaving out the flat directions."""
-        return self._inverse
+        return self.inverse_information
 
     @cached_property
     def coefficient_influence(self) -> Array:
         """The derivative of the coefficients by each row's weight."""
-        return self._scores() @ self._inverse
+        return self._scores() @ self.inverse_information
 
     def _scores(self) -> Array:
         return self.model.scores()
@@ -153,8 +153,9 @@ class RobustErrors(HazardErrors):
         assert isinstance(table, SubdistributionTable)
         exposure, hazard = (model.weight * model.risk)[:, None], model.hazard[:, None]
         scores = model.scores()
-        scores += table.through_censoring(exposure, hazard * model.mean)
-        scores -= table.through_censoring(exposure * model.X, hazard)
+        scores += table.through_censoring(
+            (exposure, hazard * model.mean), (exposure * model.X, -hazard)
+        )
         return scores
 
     def _hazard_scores(self, window: Array) -> Array:
@@ -162,12 +163,11 @@ class RobustErrors(HazardErrors):
         assert isinstance(table, SubdistributionTable)
         per_time = scale_rows(model.hazard / model.exposure, window)
         exposure = (model.weight * model.risk)[:, None]
-        return model.hazard_scores(window) - table.through_censoring(exposure, per_time)
+        return model.hazard_scores(window) - table.through_censoring((exposure, per_time))
 
     @cached_property
     def covariance(self) -> Array:
-        influence = self.coefficient_influence
-        return (influence.T * self.fit.weight) @ influence
+        return gram(self.coefficient_influence, self.fit.weight)
 
     @cached_property
     def _noise_and_drift(self) -> tuple[Array, Array]:

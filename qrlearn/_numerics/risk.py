@@ -6,6 +6,8 @@ import numpy as np
 
 from qrlearn._utils import Array
 
+_BLOCK = 4096
+
 
 def sum_by(index: Array, values: Array, size: int) -> Array:
     """Add up the rows of `values` that share an index."""
@@ -32,6 +34,20 @@ def sum_beyond(index: Array, values: Array, size: int) -> Array:
 def scale_rows(factor: Array, values: Array) -> Array:
     """Multiply each row of a vector or a matrix by its factor."""
     return (values.T * factor).T
+
+
+def _take_rows(values: Array, index: Array) -> Array:
+    """Return ``values[index]``, several times faster for a column-major matrix."""
+    return values.T.take(index, axis=-1).T
+
+
+def gram(values: Array, weight: Array) -> Array:
+    """Return ``values.T @ diag(weight) @ values``, in blocks of rows that stay in cache."""
+    total = np.zeros((values.shape[1], values.shape[1]))
+    for start in range(0, len(values), _BLOCK):
+        block = values[start : start + _BLOCK]
+        total += (block.T * weight[start : start + _BLOCK]) @ block
+    return total
 
 
 @dataclass(frozen=True)
@@ -82,14 +98,15 @@ class RiskTable:
 
     def at_failure(self, per_time: Array) -> Array:
         """Give each row the entry of `per_time` at its failure, or 0 if it has none."""
-        padded = np.zeros((len(per_time) + 1, *per_time.shape[1:]))
+        padded = np.zeros((len(per_time) + 1, *per_time.shape[1:]), order="F")
         padded[1:] = per_time
-        return padded[self.stop * self.failed]
+        return _take_rows(padded, self.stop * self.failed)
 
     def while_at_risk(self, per_time: Array) -> Array:
         """Give each row the sum of `per_time` over the times at which it is at risk."""
         sums = running_sum(per_time)
-        return sums[self.stop] if self.start is None else sums[self.stop] - sums[self.start]
+        total = _take_rows(sums, self.stop)
+        return total if self.start is None else total - _take_rows(sums, self.start)
 
     def martingale(self, integrand: Array, hazard: Array) -> Array:
         """Integrate against each row's failure count less its compensator."""

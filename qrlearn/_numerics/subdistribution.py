@@ -1,6 +1,8 @@
 """Fine and Gray's risk sets, in which a row stays on after a competing event."""
 
+import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +10,9 @@ from qrlearn._numerics.censoring import Censoring, CoxCensoring
 from qrlearn._numerics.risk import RiskTable, scale_rows, sum_beyond, sum_by
 from qrlearn._numerics.separable import Term, separate, sources
 from qrlearn._utils import Array
+
+_MOST_CELLS = 2**28
+_KEPT = 4  # terms whose factors are stored; each has one for every failure time
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,11 @@ class SubdistributionTable(RiskTable):
     ) -> "SubdistributionTable":
         """Keep the `competing` rows of a table without late entry at risk."""
         terms = separate(censoring, competing)
+        if len(terms) * len(table.times) > _MOST_CELLS:
+            raise ValueError(
+                f"{len(terms):,} censoring curves at {len(table.times):,} failure times are over "
+                f"the limit of {_MOST_CELLS:,} values. Use fewer strata, or round the times."
+            )
         shared: dict[int, Array] = {}
         for term in terms:
             if id(term.source) not in shared:
@@ -41,6 +51,13 @@ class SubdistributionTable(RiskTable):
 
     def _factors(self, number: int) -> tuple[Array, Array]:
         """Return a term's factor for each of its rows, and for each failure time."""
+        return self._kept_factors[number] if number < _KEPT else self._compute_factors(number)
+
+    @cached_property
+    def _kept_factors(self) -> list[tuple[Array, Array]]:
+        return [self._compute_factors(number) for number in range(min(len(self.terms), _KEPT))]
+
+    def _compute_factors(self, number: int) -> tuple[Array, Array]:
         term = self.terms[number]
         own = term.hazard(self.censoring.own_position[term.rows])
         return term.share * np.exp(own), np.exp(-term.hazard(self.positions[number]))
@@ -67,22 +84,22 @@ class SubdistributionTable(RiskTable):
         np.cumsum(per_time[::-1], axis=0, out=sums[-2::-1])
         return sums[self.stop[term.rows]]
 
-    def through_censoring(self, per_row: Array, per_time: Array) -> Array:
-        """Differentiate ``sum(per_time * at_risk(per_row))`` through G, by each row's weight.
+    def through_censoring(self, *products: tuple[Array, Array]) -> Array:
+        """Differentiate sums of ``per_time * at_risk(per_row)`` through G, by each row's weight.
 
-        Both arguments have one column for each such sum, or one column for all.
+        Each of the `products` that are added up is a pair ``(per_row, per_time)``. Both have one
+        column for each sum, or one column for all.
         """
-        width = max(per_row.shape[1], per_time.shape[1])
-        influence = np.zeros((len(per_row), width), order="F")
+        (width,) = np.broadcast_shapes(*(part.shape[1:] for pair in products for part in pair))
+        influence = np.zeros((len(self.stop), width), order="F")
         for source, members in sources(self.censoring):
             n_steps = len(source.table.times)
             by_step = np.zeros((n_steps, width), order="F")
             by_log_risk = np.zeros_like(influence) if isinstance(source, CoxCensoring) else None
-            for number, term in enumerate(self.terms):
-                if term.source is not source:
-                    continue
+            numbers = [number for number, term in enumerate(self.terms) if term.source is source]
+            for number, (per_row, per_time) in itertools.product(numbers, products):
                 # A step of -log G lowers the pairs of a row before it and a failure time after it.
-                factor, curve = self._factors(number)
+                term, (factor, curve) = self.terms[number], self._factors(number)
                 own, position = self.censoring.own_position[term.rows], self.positions[number]
                 rows, times = scale_rows(factor, per_row[term.rows]), scale_rows(curve, per_time)
                 before = np.cumsum(sum_by(own, rows, n_steps + 1)[:-1], axis=0)
@@ -92,5 +109,7 @@ class SubdistributionTable(RiskTable):
                         scale_rows(term.hazard(own), self._after(term, times))
                         - self._after(term, scale_rows(term.hazard(position), times))
                     )
+            if len(members) == len(influence):
+                return source.propagate(by_step, by_log_risk)
             influence[members] = source.propagate(by_step, by_log_risk)
         return influence

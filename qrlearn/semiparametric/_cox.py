@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import numpy as np
-
 from qrlearn._data.options import check_choice
 from qrlearn._data.sample import Sample
+from qrlearn._inference.statistic import Statistic
 from qrlearn._numerics.partial_likelihood import efron_splits
 from qrlearn._numerics.proportional_hazards import HazardErrors
 from qrlearn._numerics.risk import RiskTable
-from qrlearn.semiparametric._proportional_hazards import ProportionalHazardsQRL
+from qrlearn._utils import Array
+from qrlearn.semiparametric._proportional_hazards import HazardWald, ProportionalHazardsQRL
 from qrlearn.semiparametric._whole_curve import SurvivalQRL
 
 
@@ -69,8 +69,6 @@ class CoxQRL(SurvivalQRL, ProportionalHazardsQRL):
     (2,)
     """
 
-    _errors = HazardErrors
-
     def __init__(
         self,
         *,
@@ -91,11 +89,17 @@ class CoxQRL(SurvivalQRL, ProportionalHazardsQRL):
         self.verbose = verbose
 
     def _fit(self, sample: Sample) -> None:
-        sample = self._rows_to_fit(sample, check_choice(self.landmark, "landmark", (False, True)))
-        sample = sample.take(np.argsort(sample.time))  # risk sums then run through memory in order
-        standardizer = self._standardize(sample)
+        landmark = check_choice(self.landmark, "landmark", (False, True))
+        self._fit_hazards(self._rows_to_fit(sample, landmark))
+
+    def _risk_sets(self, sample: Sample, **censoring: Array) -> tuple[RiskTable, Array | None]:
         table = RiskTable.build(sample.time, sample.event > 0, sample.entry)
-        self._fit_hazards(sample, standardizer, table, efron_splits(table, sample.weight))
+        return table, efron_splits(table, sample.weight)
+
+    def _statistic(self, method: str) -> Statistic:
+        if method == "bootstrap":
+            return super()._statistic(method)
+        return HazardWald(HazardErrors(self._curves.fit))
 
     def _ratio_name(self) -> str:
         return "hazard_ratio"

@@ -4,15 +4,49 @@ from typing import Any
 
 import numpy as np
 
-from qrlearn._data.censoring import read_censoring
 from qrlearn._data.sample import Sample
+from qrlearn._inference.quantities import Quantities
+from qrlearn._inference.statistic import Statistic, mahalanobis
 from qrlearn._numerics.censoring import fit_censoring
 from qrlearn._numerics.proportional_hazards import RobustErrors
 from qrlearn._numerics.risk import RiskTable
 from qrlearn._numerics.subdistribution import SubdistributionTable
-from qrlearn._utils import Array
-from qrlearn.semiparametric._proportional_hazards import ProportionalHazardsQRL
+from qrlearn._utils import Array, divide
+from qrlearn.semiparametric._proportional_hazards import HazardWald, ProportionalHazardsQRL
 from qrlearn.semiparametric._whole_curve import Crossings
+
+# A variance from fewer than about 30 terms is unreliable. The guard fades out around there.
+_FEW_TERMS, _ENOUGH_TERMS = 25.0, 35.0
+
+
+class GuardedWald(HazardWald):
+    """The robust variance, kept from falling below the model's where few rows make it up.
+
+    For a rare or skewed covariate the robust variance is noisy, and tends to be small in just
+    those samples whose estimate is far off. The information matrix is stable there.
+    """
+
+    def _covariance_of(self, quantities: Quantities) -> Array:
+        gradient, weight = quantities.jacobian(self.estimate), self.errors.fit.weight
+        robust = gradient @ self.covariance @ gradient.T
+        model = gradient @ self.errors.inverse_information @ gradient.T
+        scaled = gradient.T * divide(1.0, np.sqrt(np.abs(robust.diagonal())))
+        shares = np.square(self.errors.coefficient_influence @ scaled)
+        terms = divide(1.0, weight @ np.square(shares, out=shares))  # Satterthwaite's count
+        shortfall = np.maximum(1 - divide(robust.diagonal(), model.diagonal()), 0.0)
+        added = np.sqrt(shortfall * np.interp(terms, [_FEW_TERMS, _ENOUGH_TERMS], [1.0, 0.0]))
+        return robust + model * np.outer(added, added)
+
+    def standard_errors(self, quantities: Quantities) -> Array:
+        plain = super().standard_errors(quantities)
+        guarded = np.sqrt(np.maximum(self._covariance_of(quantities).diagonal(), 0.0))
+        return np.where(np.isinf(plain), np.inf, guarded)
+
+    def profile_many(self, quantities: Quantities, points: Array) -> Array:
+        if np.isinf(super().standard_errors(quantities)).any():
+            return np.zeros(len(points))
+        differences = points - quantities.evaluate(self.estimate)
+        return mahalanobis(differences, self._covariance_of(quantities))
 
 
 class FineGrayQRL(ProportionalHazardsQRL):
@@ -28,7 +62,9 @@ class FineGrayQRL(ProportionalHazardsQRL):
     out. Rows that enter after ``t0`` are left out, with a warning.
 
     The inference methods are ``"wald"``, with a robust variance that allows for the fitted
-    censoring model, and ``"bootstrap"``.
+    censoring model, ``"bootstrap"`` and ``"plain"``. The last is Fine and Gray's variance as
+    published; ``"wald"`` differs from it only for a coefficient that rests on fewer than about
+    30 rows, whose variance it does not let fall below that of the information matrix.
 
     Parameters
     ----------
@@ -76,7 +112,7 @@ class FineGrayQRL(ProportionalHazardsQRL):
     (3, 2)
     """
 
-    _errors = RobustErrors
+    _methods = ("wald", "bootstrap", "plain")
 
     def __init__(
         self,
@@ -101,17 +137,16 @@ class FineGrayQRL(ProportionalHazardsQRL):
 
     def _fit(self, sample: Sample) -> None:
         self._origin = self._question.t0
-        sample = sample.observed_at(self._origin)
-        sample = sample.take(np.argsort(sample.time))  # risk sums then run through memory in order
-        standardizer = self._standardize(sample)
+        self._fit_hazards(sample.observed_at(self._origin), self.censoring)
+
+    def _risk_sets(self, sample: Sample, **censoring: Array) -> tuple[RiskTable, Array | None]:
         failed, censored = sample.event == self._question.cause, sample.event == 0
-        model = read_censoring(self.censoring, sample, self._coder)
         table = SubdistributionTable.extend(
             RiskTable.build(sample.time, failed),
             ~failed & ~censored,
-            fit_censoring(sample.time, censored, sample.weight, **model),
+            fit_censoring(sample.time, censored, sample.weight, **censoring),
         )
-        self._fit_hazards(sample, standardizer, table, None)
+        return table, None
 
     def predict_cumulative_incidence(self, X: Any, times: Any) -> Array:
         """Predict a survivor's chance of having the cause within some times after ``t0``.
@@ -138,6 +173,11 @@ class FineGrayQRL(ProportionalHazardsQRL):
                 "use ParametricCompetingRisksQRL."
             )
         return crossings
+
+    def _statistic(self, method: str) -> Statistic:
+        if method == "bootstrap":
+            return super()._statistic(method)
+        return (GuardedWald if method == "wald" else HazardWald)(RobustErrors(self._curves.fit))
 
     def _ratio_name(self) -> str:
         return "subhazard_ratio"

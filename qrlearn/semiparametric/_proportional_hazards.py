@@ -1,21 +1,26 @@
 """What the Cox and Fine-Gray estimators share."""
 
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from qrlearn._data.censoring import read_censoring
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Standardizer
 from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Linear, Quantities
-from qrlearn._inference.statistic import Statistic, Wald, critical_value
+from qrlearn._inference.statistic import Wald, critical_value
 from qrlearn._numerics.proportional_hazards import HazardErrors, HazardFit
 from qrlearn._numerics.risk import RiskTable, scale_rows
 from qrlearn._numerics.subdistribution import SubdistributionTable
 from qrlearn._utils import Array, divide, listing, warn
 from qrlearn.semiparametric._whole_curve import Crossings, Curves, WholeCurveQRL
+
+_LARGE, _PILOT_STRIDE = 50_000, 16
+_BLOCK = 8192
 
 
 class HazardCurves(Curves):
@@ -105,17 +110,37 @@ def _walk(accepted: Callable[[Array, Array], Array], inside: Array, wall: Array,
 
 
 class ProportionalHazardsQRL(WholeCurveQRL):
-    """A subclass builds the risk sets, and passes them to `_fit_hazards`."""
+    """A subclass defines the risk sets, and passes its rows to `_fit_hazards`."""
 
-    _methods = ("wald", "bootstrap")
-    _errors: ClassVar[type[HazardErrors]]
+    _methods: ClassVar[tuple[str, ...]] = ("wald", "bootstrap")
     _curves: HazardCurves
 
-    def _fit_hazards(
-        self, sample: Sample, standardizer: Standardizer, table: RiskTable, splits: Array | None
-    ) -> None:
-        working = sample.replace(X=standardizer.transform(sample.X)[:, 1:])
-        fit = HazardFit.of(table, working.X, working.weight, splits)
+    @abstractmethod
+    def _risk_sets(self, sample: Sample, **censoring: Array) -> tuple[RiskTable, Array | None]:
+        """Return the risk sets and Efron's splits. The keywords are those of `fit_censoring`."""
+
+    def _start(self, working: Sample) -> Array | None:
+        """Fit a part of a large study first, which saves Newton steps on the whole."""
+        if len(working) < _LARGE:
+            return None
+        pilot = working.take(np.arange(0, len(working), _PILOT_STRIDE))
+        table, splits = self._risk_sets(pilot)
+        if np.count_nonzero(table.failed) < 10 * working.X.shape[1] + 10:
+            return None
+        fit = HazardFit.of(table, pilot.X, pilot.weight, splits)
+        return None if fit.flat.size else fit.coef
+
+    def _fit_hazards(self, sample: Sample, censoring: Any = "km") -> None:
+        standardizer = self._standardize(sample)
+        order = np.argsort(sample.time)  # risk sums then run through memory in order
+        design = np.empty((len(sample), standardizer.rotation.shape[1]), order="F")
+        for start in range(0, len(sample), _BLOCK):  # in blocks, to spare a sorted copy of X
+            rows = slice(start, start + _BLOCK)
+            design[rows] = standardizer.transform(sample.X[order[rows]])[:, 1:]
+        working = sample.replace(X=design[:, :0]).take(order).replace(X=design)
+        model = read_censoring(censoring, sample, self._coder)
+        table, splits = self._risk_sets(working, **{k: v[order] for k, v in model.items()})
+        fit = HazardFit.of(table, working.X, working.weight, splits, self._start(working))
         self._curves = HazardCurves(fit, working, standardizer)
         coefficients = Linear.of(standardizer.rotation)
         self._set_parameters(fit.coef, coefficients, self._feature_names, standardizer.aliased)
@@ -129,18 +154,15 @@ class ProportionalHazardsQRL(WholeCurveQRL):
                 "covariate that sorts the event times perfectly, does this: merge or drop it.",
                 ConvergenceWarning,
             )
-        highest = self._crossings(sample.X[[np.argmax(working.X @ fit.coef)]], None, None)
+        highest = self._crossings(sample.X[[order[np.argmax(design @ fit.coef)]]], None, None)
         if np.isinf(highest.on(self._curves)).all():
             self._warn_unreached(highest, "even for the subject at the highest risk")
 
-    def _statistic(self, method: str) -> Statistic:
-        if method == "bootstrap":
-            return super()._statistic(method)
-        return HazardWald(self._errors(self._curves.fit))
-
     def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array] | None:
         curves, fit = self._curves, self._curves.fit
-        errors = self._errors(fit)
+        wald = self._inference("wald")
+        assert isinstance(wald, HazardWald)
+        errors = wald.errors
         if isinstance(quantities, Crossings):
             X, start = curves.design(quantities.X), fit.index(quantities.start)
             stop = np.minimum(fit.crossing(X, start, quantities.quantile), len(fit.table.times))

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from qrlearn._data import options
+from qrlearn._data.ages import read_ages, read_quantile
 from qrlearn._data.sample import Sample
-from qrlearn._data.vectors import check_length, read_numbers
+from qrlearn._data.vectors import read_numbers
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.bootstrap import Bootstrap, percentile_intervals
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, counted, round_down, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
 _MOST_CELLS = 2**25
@@ -150,19 +151,13 @@ class WholeCurveQRL(BaseQRL):
         return self._curves.hazard(crossings.X, crossings.start, stop)
 
     def _crossings(self, X: Array, t0: Any, quantile: float | None) -> Crossings:
-        quantile = self._question.quantile if quantile is None else quantile
-        if np.ndim(t0) == 0:
-            t0 = self._question.t0 if t0 is None else options.check_number(t0, "t0")
-            starts = np.full(len(X), t0)
-        else:
-            starts = read_numbers(t0, "t0")
-            check_length("t0", len(starts), len(X), "X")
+        starts = read_ages(t0, self._question.t0, len(X))
         if (starts < self._origin).any():
             raise ValueError(
                 f"This model was fitted to the survivors at t0={self._origin:g}, and knows nothing "
                 f"of t0={starts.min():g}. Fit it again with that t0."
             )
-        quantile = options.check_probability(quantile, "quantile")
+        quantile = read_quantile(quantile, self._question.quantile)
         return Crossings(self._curves, X, starts - self._origin, quantile, np.zeros(len(X), bool))
 
     def _predictions(self, X: Array) -> Quantities:
@@ -176,6 +171,7 @@ class WholeCurveQRL(BaseQRL):
             return super()._intervals(quantities, level, method)
         # Whole curves are too large to keep for each replicate: the seed brings them back.
         level = options.check_probability(level, "confidence_level")
+        self._warn_fractional_weights()
         n_blocks = 1 + len(quantities) * self._n_resamples // _MOST_CELLS
         blocks = [quantities.take(b) for b in np.array_split(np.arange(len(quantities)), n_blocks)]
         ends = np.vstack([percentile_intervals(self._resample(b, len(b)), level) for b in blocks])
@@ -203,8 +199,7 @@ class WholeCurveQRL(BaseQRL):
     def _warn_unreached(self, crossings: Crossings, where: str) -> None:
         end = np.maximum(self._curves.sample.time.max(), crossings.start)
         reach = -np.expm1(-self._curves.hazard(crossings.X, crossings.start, end[:, None]).min())
-        scale = 10.0 ** (2 - np.floor(np.log10(max(reach, 1e-12))))
-        largest = np.floor(reach * scale) / scale  # rounded down, so that it is still reached
+        largest = round_down(reach)
         warn(
             f"Follow-up never reaches quantile={crossings.quantile:g} {where}, so the residual "
             f"life there is inf. The largest quantile that can be estimated is {largest:.3g}.",
