@@ -54,14 +54,17 @@ def two_groups(rng, estimator, designs, truths, exact):
 
 def pair_cell(name, first, estimator=None, truth=lambda design: design.truth, **second):
     designs = [first, replace(first, stretch=STRETCH, **second)]
+    exact = name == "Median"
     replicate = partial(
         two_groups,
         estimator=estimator or curve_for(first),
         designs=designs,
-        exact=name == "Median",
+        exact=exact,
         truths=[truth(design) for design in designs],
     )
-    return Cell(f"{name}, n = {first.n}", replicate, first.n, EXACT, table="Two groups")
+    return Cell(
+        f"{name}, n = {first.n}", replicate, first.n, EXACT if exact else {}, table="Two groups"
+    )
 
 
 def equal_groups(rng, estimator, design, n_groups):
@@ -92,7 +95,7 @@ def times_cell(name, n, later, estimator=None, exact=False, **changes):
     design = Design(n, shape=1.0, stretch=RATE / 0.25, censoring=(0.0, 25.0), **changes)
     estimator = estimator or curve_for(design)
     replicate = partial(equal_times, estimator=estimator, design=design, later=later, exact=exact)
-    return Cell(f"{name}, n = {n}", replicate, n, EXACT, table="Times")
+    return Cell(f"{name}, n = {n}", replicate, n, EXACT if exact else {}, table="Times")
 
 
 def restricted_mean(design):

@@ -30,6 +30,7 @@ from qrlearn._inference.contrast import finite_root, least_between
 from qrlearn._inference.quantities import Nonlinear, Quantities
 from qrlearn._inference.steps import Steps
 from qrlearn._utils import Array, warn
+from qrlearn.nonparametric._base import CurveQRL
 
 
 def compare_times(
@@ -122,10 +123,19 @@ def compare_times(
 
 
 def _correlation(fits: Sequence[Fit], sample: Sample) -> Array:
-    """Correlate the estimates through their influence functions."""
-    influence = np.zeros((len(sample), len(fits)))
-    for column, fit in zip(influence.T, fits, strict=True):
-        found = fit.model._influence(residual_life(fit.model))
+    """Correlate the estimates through their influence functions.
+
+    Curves are read at one common value, as the null has it. Each at its own estimate, they would
+    seem the more correlated the fewer events fell between the times.
+    """
+    influence, estimates = np.zeros((len(sample), len(fits))), estimates_of(fits)
+    finite = estimates[np.isfinite(estimates)]
+    common = finite.mean() if len(finite) else np.inf
+    for column, model in zip(influence.T, [fit.model for fit in fits], strict=True):
+        if isinstance(model, CurveQRL):
+            found: Any = model._influence_at(common)
+        else:
+            found = model._influence(residual_life(model))
         if found is not None and np.isfinite(found[2]).all():
             column[found[0]] = found[2][:, 0]
     correlation = correlation_of(influence.T @ (sample.weight[:, None] * influence))

@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 from qrlearn._inference.contrast import RULED_OUT, Contrast
 from qrlearn._utils import Array
 
-_GRID_POINTS, _ZOOMS = 61, 3
+_GRID_POINTS = (33, 13, 13, 13)  # each grid spans the best points of the one before
 
 
 class CommonContrast(Contrast):
@@ -59,8 +59,8 @@ class CommonContrast(Contrast):
             return minimize_scalar(total, bounds=(low, high), options={"xatol": 1e-7}).x
         # Tied times make the statistic dip at single points, such as no effect.
         best = np.r_[landmarks, 0.0]
-        for _ in range(_ZOOMS):
-            grid = np.unique(np.r_[np.linspace(low, high, _GRID_POINTS), best])
+        for n_points in _GRID_POINTS:
+            grid = np.unique(np.r_[np.linspace(low, high, n_points), best])
             values = np.array([total(working) for working in grid])
             lowest = np.flatnonzero(values <= values.min() + 1e-12)
             best = grid[lowest]

@@ -115,9 +115,15 @@ class CurveQRL(BaseQRL):
         return OpenBootstrap(self._estimate, np.minimum(draws, curve.end), draws)
 
     def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array]:
+        rows, weight, influence = self._influence_at(self._estimate[0])
+        return rows, weight, np.repeat(influence, len(quantities), axis=1)
+
+    def _influence_at(self, value: float) -> tuple[Array, Array, Array]:
+        """Return `_influence` as it would be if the quantile had this value."""
         curve = self._fitted_curve
-        influence = curve.quantile_influence(self._question.quantile)
-        return curve.sample.rows, curve.sample.weight, np.outer(influence, np.ones(len(quantities)))
+        step = int(np.searchsorted(curve.times, value, "right")) - 1
+        influence = -curve.influence(step) if step >= 0 else np.zeros(len(curve.sample))
+        return curve.sample.rows, curve.sample.weight, influence[:, None]
 
 
 def _refit(curve: Curve, quantile: float, weight: Array) -> Array:
