@@ -235,7 +235,7 @@ def test_one_age_a_row_passes_through_a_pipeline():
 def test_a_cured_fraction_gives_inf():
     _, y = simulate("gompertz", "ph", 2000, np.random.default_rng(9), (0.0,), (2.0, -0.5))
     model = ParametricQRL(distribution="gompertz").fit(None, y)
-    with pytest.warns(ExtrapolationWarning, match=r"for 1 row.*largest quantile.* 0\.[12]"):
+    with pytest.warns(ExtrapolationWarning, match=r"some rows.*largest quantile.* 0\.[12]"):
         found = model.predict(None, t0=[0.0, 3.0])
     assert np.isfinite(found[0])
     assert found[1] == np.inf
@@ -297,7 +297,7 @@ def test_a_likelihood_without_a_bound_gives_open_intervals():
 def test_extrapolation_is_announced():
     with pytest.warns(ExtrapolationWarning, match="follow-up ends at 2.798"):
         ParametricQRL(t0=365).fit(*LUNG)
-    with pytest.warns(ExtrapolationWarning, match="1 row lies beyond"):
+    with pytest.warns(ExtrapolationWarning, match="reach beyond"):
         ParametricQRL().fit(None, LUNG[1]).predict(None, t0=[0.0, 2.7])
 
 

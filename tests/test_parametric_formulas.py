@@ -64,7 +64,7 @@ def test_derivatives_with_competing_causes(form, link):
 
 
 def test_derivatives_of_the_penalty():
-    check_derivatives(Direct((Hazard(DISTRIBUTIONS["gompertz"], "ph"),) * 2, penalty=5.0))
+    check_derivatives(Direct((Hazard(DISTRIBUTIONS["gompertz"], "ph"),) * 2, penalty=5.0, barrier=0.3))
     law = Direct((Hazard(DISTRIBUTIONS["exponential"], "ph"),) * 2, penalty=5.0)
     level = jet.Jet.variable(0.0, 0)
     row = law.log_outcome(np.zeros(1), np.ones(1), [0.0, level, 0.0, 0.0])

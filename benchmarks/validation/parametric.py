@@ -3,6 +3,7 @@
 Intervals are Wald's, the default, unless a table says otherwise. `slope` is the first
 coefficient, `region` the joint region of the first two, `shape` the last parameter of the
 distribution, and `prediction` the quantile of one subject. `n` counts rows.
+Unequal spread and the direct Gompertz fit to equation 4.40 are wrong models, shown for comparison.
 
 - The designs of real studies are those of the log-linear regressions, whose lifetimes are Weibull.
 - The published design is that of Jung, Jeong and Bandos (2009): Weibull lifetimes with shape 2
@@ -49,7 +50,7 @@ def outcomes(model, coef, shape, row, truth, method=None):
 
 def real_study(design, method, rng):
     study = design.draw(rng)
-    model = ParametricQRL(quantile=design.quantile, n_resamples=199, random_state=rng)
+    model = ParametricQRL(quantile=design.quantile, n_resamples=79, random_state=rng)
     truth = np.exp(study.truth @ np.r_[1.0, study.row])
     return outcomes(model.fit(study.X, study.y), design.coef, (1.5,), study.row, truth, method)
 
@@ -156,7 +157,7 @@ CELLS += [cell("Families", "gompertz, age as the clock", n, partial(old_age, n))
 CELLS += [
     cell("Competing risks", name, n, partial(replicate, n))
     for name, replicate in COMPETING.items()
-    for n in SIZES
+    for n in (SIZES if name in ("Direct", "Cause-specific Weibull") else SIZES[1:])
 ]
 CELLS += [
     cell(
@@ -169,5 +170,10 @@ CELLS += [
     cell(
         "Other methods", "Likelihood, Weibull", 100, partial(real_study, Design(100), "likelihood")
     ),
-    cell("Other methods", "Bootstrap, Weibull", 100, partial(real_study, Design(100), "bootstrap")),
+    cell(
+        "Other methods",
+        "Bootstrap with 79 resamples, Weibull",
+        100,
+        partial(real_study, Design(100), "bootstrap"),
+    ),
 ]

@@ -12,6 +12,8 @@ from scipy import special
 
 from qrlearn._utils import Array
 
+_ONE = 1.0  # a variable's own derivative, which need not be multiplied out
+
 
 class Jet:
     """A value with its derivatives in a few numbered variables.
@@ -31,7 +33,7 @@ class Jet:
     @classmethod
     def variable(cls, value: Any, number: int) -> "Jet":
         """Start an independent variable."""
-        return cls(value, {number: 1.0}, {})
+        return cls(value, {number: _ONE}, {})
 
     def __add__(self, other: Any) -> "Jet":
         if not isinstance(other, Jet):
@@ -53,7 +55,10 @@ class Jet:
         return self * -1.0
 
     def __sub__(self, other: Any) -> "Jet":
-        return self + -other
+        if not isinstance(other, Jet):
+            return self + -other
+        first, second = _less(self.first, other.first), _less(self.second, other.second)
+        return Jet(self.value - other.value, first, second)
 
     def __rsub__(self, other: Any) -> "Jet":
         return -self + other
@@ -83,8 +88,12 @@ def _merged(left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
     return total
 
 
+def _less(left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
+    return left | {key: left[key] - term if key in left else -term for key, term in right.items()}
+
+
 def _scaled(terms: dict[Any, Any], factor: Any) -> dict[Any, Any]:
-    return {key: term * factor for key, term in terms.items()}
+    return {key: factor if term is _ONE else term * factor for key, term in terms.items()}
 
 
 def where(mask: Array, x: Any, fill: float) -> Any:

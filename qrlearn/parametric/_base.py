@@ -15,12 +15,14 @@ from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
 from qrlearn._numerics.newton import Optimum
-from qrlearn._utils import Array, counted, listing, warn
+from qrlearn._utils import Array, counted, listing, round_down, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.parametric._laws import Law
 from qrlearn.parametric._likelihood import Likelihood
 from qrlearn.parametric._quantities import Parameters, Residuals
 from qrlearn.parametric._statistics import DeltaMethod, Fit, LikelihoodRatio, Refits, Uninformed
+
+_EVENTS_A_PARAMETER = 10  # with fewer, a variance is typically a tenth too small
 
 
 class MaximumLikelihoodQRL(BaseQRL):
@@ -153,10 +155,10 @@ class MaximumLikelihoodQRL(BaseQRL):
         remaining = self._vetted(residuals, self._remaining(residuals))
         never = np.isinf(remaining)
         if never.any():
-            self._warn_unreached(residuals.take(never), quantile, counted(never.sum()))
-        if beyond := np.count_nonzero(~never & (ages + remaining > self._last_time)):
+            self._warn_unreached(residuals.take(never), quantile, "some rows")
+        if (~never & (ages + remaining > self._last_time)).any():
             warn(
-                f"The quantile of {counted(beyond)} lies beyond the end of follow-up at "
+                "Some predictions reach beyond the end of follow-up at "
                 f"{self._last_time:g}, where the data cannot check the distribution.",
                 ExtrapolationWarning,
             )
@@ -235,7 +237,7 @@ class MaximumLikelihoodQRL(BaseQRL):
         warn(
             f"The fitted {curve} never reaches quantile={quantile:g} for {who}, so the prediction "
             "is inf. The largest quantile that can be estimated there is "
-            f"{_round_down(limits.min()):g}.",
+            f"{round_down(limits.min()):g}.",
             ExtrapolationWarning,
         )
 
@@ -260,6 +262,13 @@ class MaximumLikelihoodQRL(BaseQRL):
         fit = self._solution
         if fit.is_lost:
             return Uninformed(fit)
+        events, size = fit.likelihood.n_events, len(self._estimate)
+        if self._feature_names and events < _EVENTS_A_PARAMETER * size:
+            warn(
+                f"With {counted(events, 'event')} for {size} parameters, maximum likelihood "
+                "understates the spread, and intervals cover somewhat less than they claim. Use "
+                "fewer covariates, or a higher confidence_level."
+            )
         if method == "bootstrap":
             return Refits(fit, self._resampler.run(fit.refit, self._sample, len(self._estimate)))
         return DeltaMethod(fit) if method == "wald" else LikelihoodRatio(fit)
@@ -282,11 +291,3 @@ class MaximumLikelihoodQRL(BaseQRL):
 def _log(times: Array) -> Array:
     with np.errstate(divide="ignore"):
         return np.log(times)
-
-
-def _round_down(value: float) -> float:
-    """Keep three significant digits, without passing the value."""
-    if not value > 0:
-        return 0.0
-    unit = 10.0 ** (np.floor(np.log10(value)) - 2)
-    return float(np.floor(value / unit) * unit)

@@ -8,7 +8,7 @@ import pandas as pd
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
 from qrlearn._numerics.newton import Optimum
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, warn
 from qrlearn.parametric._base import MaximumLikelihoodQRL
 from qrlearn.parametric._distributions import DISTRIBUTIONS
 from qrlearn.parametric._hazard import Hazard
@@ -169,9 +169,9 @@ class ParametricCompetingRisksQRL(MaximumLikelihoodQRL):
         with np.errstate(all="ignore"):
             log_end = np.logaddexp(rows.log_t0, np.log(remaining[answered]) - rows.log_unit)
             survival = residuals.law.survival(log_end, rows.inputs(self._estimate))
-        if strained := np.count_nonzero(survival < 0):
+        if (survival < 0).any():
             warn(
-                f"For {counted(strained)} the causes' fitted incidences add up to more than 1 by "
+                "For some rows the causes' fitted incidences add up to more than 1 by "
                 f"the predicted time, so the model does not hold there. {_REMEDY}"
             )
         return np.where(remaining == 0, np.nan, remaining)
@@ -194,8 +194,8 @@ class ParametricCompetingRisksQRL(MaximumLikelihoodQRL):
 
 
 def _warn_of_no_survivors(impossible: Any) -> None:
-    if count := np.count_nonzero(impossible):
+    if impossible.any():
         warn(
-            f"For {counted(count)} the causes' fitted incidences already add up to 1 at t0: the "
+            "For some rows the causes' fitted incidences already add up to 1 at t0: the "
             f"model has no such survivor, so the result is nan. {_REMEDY}"
         )

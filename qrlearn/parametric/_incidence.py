@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from qrlearn._numerics.jet import expm1, log, minimum, where
+from qrlearn._numerics.jet import exp, expm1, log, minimum, where
 from qrlearn._utils import Array
 from qrlearn.parametric._hazard import Inputs
 from qrlearn.parametric._laws import FOREVER, Law, Lifetime
@@ -33,9 +33,11 @@ class Direct(Competing):
 
     The likelihood is (4.30) of Jeong (2014). Only its censored rows keep the incidences from
     adding up to more than 1; `penalty` weighs the squared excess at the other rows.
+    `barrier` weighs the reciprocal of survival at the censored rows, to keep it away from 0.
     """
 
     penalty: float = 0.0
+    barrier: float = 0.0
 
     def survival(self, log_time: Array, inputs: Inputs) -> Any:
         """Return 1 less the sum of the incidences, which may be negative."""
@@ -56,7 +58,10 @@ class Direct(Competing):
         if self.penalty:
             excess = minimum(survival, 0.0)
             total = total - excess * excess * (self.penalty / 2)
-        return total + log(where(event == 0, survival, 1.0))
+        log_survival = log(where(event == 0, survival, 1.0))
+        if self.barrier:
+            total = total - exp(-log_survival) * self.barrier
+        return total + log_survival
 
     def residual_hazard(self, log_t0: Array, log_ahead: Array, inputs: Inputs) -> Array:
         return -np.log1p(-np.minimum(self._incidence(log_t0, log_ahead, inputs), 1.0))

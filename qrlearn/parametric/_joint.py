@@ -32,6 +32,9 @@ def fit_causes(likelihood: Likelihood) -> tuple[Likelihood, list[Optimum]]:
 
 def _fit(likelihood: Likelihood) -> list[Optimum]:
     law = likelihood.law
+    pilot = likelihood.pilot() if isinstance(law, Direct) else None
+    if pilot is not None and (rough := _fit(pilot))[0].drift is None:
+        return _approach(likelihood, [end.point for end in rough])
     if law.hazards[0].link == "odds_rate":
         return likelihood.climb([*_nested(likelihood, "ph", 0.0), *_nested(likelihood, "po", 1.0)])
     if isinstance(law, Lifetime):
@@ -39,8 +42,25 @@ def _fit(likelihood: Likelihood) -> list[Optimum]:
     alone = [_single(likelihood, number) for number in range(1, len(law.hazards) + 1)]
     starts = _combine([[optimum.point for optimum in one.fit()] for one in alone])
     if isinstance(law, Direct):
-        starts += _combine([one.starts() for one in alone])
-        starts = [_lower_levels(likelihood, start) for start in starts]
+        return _approach(likelihood, starts + _combine([one.starts() for one in alone]))
+    return likelihood.climb(starts)
+
+
+def _approach(likelihood: Likelihood, starts: list[Array]) -> list[Optimum]:
+    """Maximise a direct likelihood behind a barrier that is lowered in stages.
+
+    Where a censored row's survival reaches 0 there is a wall, and Newton's method only creeps
+    along it if it gets there early.
+    """
+    law, censored = likelihood.law, likelihood.event == 0
+    assert isinstance(law, Direct)
+    starts = [_lower_levels(likelihood, start) for start in starts]
+    for barrier in 0.1 ** np.arange(1, 8):
+        staged = replace(law, barrier=barrier, penalty=min(law.penalty, barrier**-2))
+        starts = [end.point for end in likelihood.replace(law=staged).climb(starts)]
+        lowest = _survival(likelihood, likelihood.log_time, starts[0])[censored].min(initial=1.0)
+        if staged.penalty == law.penalty and lowest >= barrier:
+            break
     return likelihood.climb(starts)
 
 
@@ -81,7 +101,7 @@ def _lower_levels(likelihood: Likelihood, start: Array) -> Array:
     places = likelihood.law.split(likelihood.layout.places)
     levels, point = [own[1] for _, own in places], start.copy()
     for attempt in range(12):
-        if (_survival(likelihood, likelihood.log_time, point) > 0.01).all():
+        if (_survival(likelihood, likelihood.log_time, point) > 0.1).all():
             break
         point[levels] -= 0.02 * 2**attempt
     return point

@@ -134,7 +134,7 @@ class Likelihood:
     def fit(self) -> list[Optimum]:
         """Fit a law with one hazard from its own starting values."""
         starts = self.starts()
-        pilot = self._pilot() if len(starts) == 1 else None
+        pilot = self.pilot() if len(starts) == 1 else None
         if pilot is not None and (rough := pilot.fit()[0]).drift is None:
             optima = self.climb([rough.point])
             if optima[0].drift is None:
@@ -151,7 +151,7 @@ class Likelihood:
         starts = hazard.distribution.starts(log_rate, self.log_time.max())
         return [np.r_[np.zeros(self.design.shape[1]), start] for start in starts]
 
-    def _pilot(self) -> "Likelihood | None":
+    def pilot(self) -> "Likelihood | None":
         """Thin a large sample, if enough events remain."""
         rows = slice(None, None, max(len(self.event) // _PILOT, 1))
         enough = np.count_nonzero(self.event[rows]) >= 20 * self.layout.size

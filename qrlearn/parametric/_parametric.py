@@ -8,7 +8,7 @@ from qrlearn._data import options
 from qrlearn._data.sample import Sample
 from qrlearn._inference.statistic import Statistic
 from qrlearn._numerics.newton import Optimum
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, warn
 from qrlearn.parametric._base import MaximumLikelihoodQRL
 from qrlearn.parametric._distributions import DISTRIBUTIONS
 from qrlearn.parametric._hazard import Hazard
@@ -167,9 +167,9 @@ class ParametricQRL(MaximumLikelihoodQRL):
             ]
             means = np.exp(np.concatenate(parts) + medians.log_unit)
         means[self._solution.unbounded(medians)] = np.inf
-        if endless := np.count_nonzero(np.isinf(means)):
+        if np.isinf(means).any():
             warn(
-                f"The mean is infinite for {counted(endless)}: the fitted distribution has a cured "
+                "The mean is infinite for some rows: the fitted distribution has a cured "
                 "fraction or too heavy a tail. Predict a quantile instead."
             )
         return means
