@@ -46,9 +46,10 @@ def use_ratio_scale(ax: Any, axis: str, low: float, high: float) -> None:
 
     ax.set(**{f"{axis}scale": "log"})
     scale = getattr(ax, f"{axis}axis")
-    if high < 6 * low:
+    if high < 2.5 * low:
         scale.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     else:
-        scale.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)))
+        steps = (1, 1.5, 2, 3, 5, 7) if high < 20 * low else (1, 2, 5) if high < 500 * low else (1,)
+        scale.set_major_locator(ticker.LogLocator(subs=steps, numticks=9))
     scale.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     scale.set_minor_locator(ticker.NullLocator())

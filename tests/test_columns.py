@@ -108,7 +108,11 @@ def test_numbers_declared_as_labels_are_coded():
 
 @pytest.mark.parametrize(
     ("labels", "message"),
-    [(["male", "Male ", "female"], "capitals or spaces"), (["a", "b", "NA"], "marks missing")],
+    [
+        (["male", "Male ", "female"], "capitals, spaces"),
+        (["a", "e\u0301", "\u00e9"], "encoding"),
+        (["a", "b", "NA"], "marks missing"),
+    ],
 )
 def test_likely_slips_are_kept_and_reported(labels, message):
     with pytest.warns(UserWarning, match=message):

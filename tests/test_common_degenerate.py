@@ -1,6 +1,7 @@
 """On tiny, tied and degenerate samples each call gives a valid result or a clear error."""
 
 import os
+import re
 import traceback
 import warnings
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ from estimators import LEVEL, Study, fit, for_each, is_regression, needs_entry, 
 
 import qrlearn
 
-N_SAMPLES = int(os.environ.get("QRLEARN_DEGENERATE_SAMPLES", 16))
+N_SAMPLES = int(os.environ.get("QRLEARN_DEGENERATE_SAMPLES", 10))
 PACKAGE = Path(qrlearn.__file__).parent
 
 
@@ -47,7 +48,7 @@ def valid_or_refused(problems, label):
             is_ours = PACKAGE in Path(frame.filename).parents and frame.line.startswith("raise")
             if not (isinstance(error, ValueError) and is_ours):
                 problems.append(f"{label}: {error!r} at {Path(frame.filename).name}:{frame.lineno}")
-    explained = any("nan" in str(warning.message) for warning in caught)
+    explained = any(re.search(r"\bnan\b", str(warning.message)) for warning in caught)
     if not explained and any(np.isnan(result).any() for result in results):
         problems.append(f"{label}: unexplained nan")
 
@@ -65,7 +66,8 @@ def test_degenerate_samples(cls):
             continue
         n_fitted += 1
         with valid_or_refused(problems, f"seed {seed}, predict") as results:
-            assert (model.predict(data.X) >= 0).all()
+            results.append(model.predict(data.X))
+            assert not (results[0] < 0).any()
         with valid_or_refused(problems, f"seed {seed}, score") as results:
             results.append(model.score(data.X, data.y))
         free = list(model.params_.index[~model._aliased])

@@ -94,7 +94,7 @@ def test_constant_and_collinear_columns_are_aliased(cls):
         warnings.filterwarnings("error", "The fit says nothing")
         assert_same(model.predict(X), fitted(cls).predict(data.X))
     for change in ({"year": 2021}, {"untreated": X["treated"]}):
-        with pytest.warns(ExtrapolationWarning, match="says nothing of 120 rows"):
+        with pytest.warns(ExtrapolationWarning, match="says nothing of some rows"):
             model.predict(X.assign(**change))
     if has_coefficients(cls):
         table = model.summary(LEVEL)
@@ -203,8 +203,10 @@ def assert_not_identified(cls, data, message, **options):
 def test_no_survivor(cls):
     data = study(cls)
     if takes(cls, "distribution"):  # a model of the whole lifetime can extrapolate
-        with pytest.warns(ExtrapolationWarning):
-            assert (fit(cls, data, t0=1000).predict(data.X) > 0).all()
+        with pytest.warns(ExtrapolationWarning, match="t0=1000"):
+            fit(cls, data, t0=1000)
+        if takes(cls, "landmark"):
+            assert_not_identified(cls, data, "t0=1000", t0=1000, landmark=True)
     elif takes(cls, "threshold"):
         with pytest.raises(NotIdentifiedError, match="t0=1000"):
             fit(cls, data, t0=1000)

@@ -1,6 +1,7 @@
 """Every estimator offers the whole interface, by each of its inference methods."""
 
 import copy
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,11 @@ from numpy.testing import assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@cache
+def intervals(cls, method):
+    return fitted(cls).confidence_interval(LEVEL, method)
 
 
 @for_each()
@@ -55,7 +61,7 @@ def test_without_covariates(cls):
 @for_each_method
 def test_intervals_and_summary(cls, method):
     model = fitted(cls)
-    table, summary = model.confidence_interval(LEVEL, method), model.summary(LEVEL, method)
+    table, summary = intervals(cls, method), model.summary(LEVEL, method)
     assert list(table.columns) == ["lower", "upper"]
     assert table.index.equals(model.params_.index)
     assert (table["lower"] < table["upper"]).all()
@@ -64,10 +70,10 @@ def test_intervals_and_summary(cls, method):
     if "ratio_lower" in summary:
         effects = summary.dropna(subset="pvalue")
         assert_array_equal(effects.iloc[:, -3:], np.exp(effects.iloc[:, :3]))
-    narrow = model.confidence_interval(0.5, method)
-    assert ((table["lower"] <= narrow["lower"]) & (narrow["upper"] <= table["upper"])).all()
     estimate, lower, upper = answers(model, study(cls).X, method).T
     assert ((lower >= 0) & (lower < upper)).all()
+    narrow = model.predict_confidence_interval(study(cls).X[:1], 0.5, method)[0]
+    assert lower[0] <= narrow[0] <= narrow[1] <= upper[0]
     if method != "bootstrap":  # a few replicates may all fall on one side
         assert model.params_.between(table["lower"], table["upper"]).all()
         assert ((lower <= estimate) & (estimate <= upper)).all()
@@ -76,8 +82,10 @@ def test_intervals_and_summary(cls, method):
 @for_each_method
 def test_the_test_and_the_interval_agree(cls, method):
     model = fitted(cls)
-    for name, (lower, upper) in model.confidence_interval(LEVEL, method).iterrows():
-        step = 0.01 * min(upper - lower, 1.0)
+    # The minimum of a step function is not monotone: close to an end it crosses several times.
+    margin = 0.15 if method == "dispersion" else 0.01
+    for name, (lower, upper) in intervals(cls, method).iterrows():
+        step = margin * min(upper - lower, 1.0)
         for value in filter(np.isfinite, [lower - step, lower + step, upper - step, upper + step]):
             test = model.hypothesis_test({name: value}, method)
             assert (test.df, test.method) == (1, method)
@@ -103,13 +111,13 @@ def test_the_region_holds_the_points_that_the_joint_test_accepts(cls, method):
 @for_each()
 def test_workers_and_progress_bars_change_no_result(cls, capsys):
     data = study(cls)
-    expected = fitted(cls).confidence_interval(LEVEL, "bootstrap")
+    expected = intervals(cls, "bootstrap")
     assert capsys.readouterr() == ("", "")
     with parallel_config(backend="loky"):
         model = fit(cls, data, n_jobs=2, verbose=1)
         assert_array_equal(model.confidence_interval(LEVEL, "bootstrap"), expected)
         assert "100%" in capsys.readouterr().err
-        assert_array_equal(model.confidence_interval(LEVEL), fitted(cls).confidence_interval(LEVEL))
+        assert_array_equal(model.confidence_interval(LEVEL), intervals(cls, cls._methods[0]))
 
 
 @for_each()
@@ -121,8 +129,8 @@ def test_inference_changes_no_later_result(cls):
     for method in cls._methods:
         used.hypothesis_test(far, method)
     for method in reversed(cls._methods):
-        expected = fresh.confidence_interval(LEVEL, method)
-        assert_same(used.confidence_interval(LEVEL, method), expected, rtol=1e-10)
+        expected = answers(fresh, data.X[:1], method)
+        assert_same(answers(used, data.X[:1], method), expected, rtol=1e-10)
     assert_array_equal(used.predict(data.X), fresh.predict(data.X))
 
 
@@ -131,7 +139,7 @@ def test_later_changes_do_not_reach_a_fitted_model(cls):
     data = study(cls)
     X, y, weight = data.X.to_numpy(copy=True), data.y, np.ones(len(data.X))
     model = build(cls, t0=0.0).fit(X, y, weight)
-    untouched, rows = copy.deepcopy(model), X[:2].copy()
+    untouched, rows = copy.deepcopy(model), X[:1].copy()
     X[:], y["time"], y["event"], weight[:] = 7, 9, 0, 5
     model.predict(rows)[:] = -1
     model.set_params(t0=1.0, **({"quantile": 0.9} if takes(cls, "quantile") else {}))

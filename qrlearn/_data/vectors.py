@@ -1,5 +1,6 @@
 """Reading one column, from whichever library holds it."""
 
+import unicodedata
 from collections import Counter
 from typing import Any
 
@@ -21,8 +22,8 @@ def from_arrow(values: Any) -> Any:
 
 
 def spelling(label: Any) -> str:
-    """Return what is left of a label without its type, capitals and surrounding spaces."""
-    return str(label).strip().casefold().removesuffix(".0")
+    """Return a label without its type, encoding, capitals and surrounding spaces."""
+    return unicodedata.normalize("NFKC", str(label)).strip().casefold().removesuffix(".0")
 
 
 def as_series(values: Any, name: str) -> pd.Series:
@@ -106,8 +107,8 @@ def check_spellings(labels: list[Any], name: str) -> None:
     counts = Counter(spelling(label) for label in labels)
     if alike := [label for label in labels if counts[spelling(label)] > 1]:
         warn(
-            f"{name} has the labels {listing(alike)}, which differ only in capitals or spaces. "
-            "They are kept apart; if they mean the same, tidy them with .str.strip().str.lower()."
+            f"{name} has the labels {listing(alike)}, which differ only in capitals, spaces or "
+            "encoding. They are kept apart; if they mean the same, give them one spelling."
         )
     if marks := [label for label in labels if spelling(label) in _MISSING_MARKS]:
         warn(

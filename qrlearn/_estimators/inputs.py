@@ -116,11 +116,11 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         if self._coder is None:
             self._coder = ColumnCoder.learn(table)
         coded = self._coder.encode(table)
-        if not (reset or any_rows) and (unknown := np.count_nonzero(~self._estimable(coded))):
+        if not (reset or any_rows or self._estimable(coded).all()):
             warn(
-                f"The fit says nothing of {counted(unknown)} of X: they differ from all fitted "
-                "rows in an aliased column, such as a level that no survivor had. Their results "
-                "take its effect to be 0.",
+                "The fit says nothing of some rows of X: they differ from all fitted rows in an "
+                "aliased column, such as a level that no survivor had. Their results take its "
+                "effect to be 0.",
                 ExtrapolationWarning,
             )
         return coded
