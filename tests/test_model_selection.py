@@ -53,6 +53,8 @@ def test_shuffling_follows_the_seed():
         return next(EventStratifiedKFold(shuffle=True, random_state=seed).split(X, y))[1].tolist()
 
     assert first(0) == first(0) != first(1)
+    splitter = EventStratifiedKFold(shuffle=True, n_repeats=2, random_state=0)
+    assert len({tuple(test) for _, test in splitter.split(X, y)}) == splitter.get_n_splits() == 10
 
 
 def test_the_splitter_s_complaints():
@@ -75,6 +77,11 @@ def test_the_table_is_the_corrected_paired_t_test():
     assert_allclose(row[["lower", "upper"]], stats.t.interval(0.95, 4, difference, error))
     assert_allclose(row["pvalue"], 2 * stats.t.cdf(difference / error, 4))
     assert table.loc["Cox", ["difference", "lower", "upper", "pvalue"]].tolist() == [0, 0, 0, 1]
+    assert repr(table).splitlines()[2].split() == [
+        "Cox",
+        f"{cox.mean():.4f}",
+        f"{cox.std(ddof=1):.4f}",
+    ]
     ax = pickle.loads(pickle.dumps(table)).plot(Figure().subplots())
     assert ax.get_yticklabels()[0].get_text() == f"Cox ({cox.mean():.3f})"
     assert_allclose(ax.lines[-1].get_xdata(), [0, difference])

@@ -276,3 +276,12 @@ def test_a_large_study_equals_its_weighted_rows(estimator):
     large = estimator(quantile=0.3).fit(X[rows], y[rows])
     weighted = estimator(quantile=0.3).fit(X, y, 600 * weight)
     assert_allclose(large.confidence_interval(), weighted.confidence_interval(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("estimator", [CoxQRL, FineGrayQRL])
+def test_a_covariate_that_sorts_the_times_overflows_nothing(estimator):
+    time = np.arange(1.0, 31) ** 5
+    with pytest.warns(ConvergenceWarning, match="no maximum"):
+        model = estimator().fit(time[:, None], time)
+    assert np.isinf(model.confidence_interval()).all(axis=None)
+    assert not np.isnan(model.predict_confidence_interval(time[:, None])).any()

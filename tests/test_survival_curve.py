@@ -17,7 +17,7 @@ from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 from sksurv.svm import FastSurvivalSVM
 from sksurv.tree import SurvivalTree
 
-from qrlearn import CoxQRL, KaplanMeierQRL, SurvivalCurveQRL, make_target
+from qrlearn import CoxQRL, KaplanMeierQRL, SurvivalCurveQRL, make_target, residual_life_path
 from qrlearn.datasets import load_lung, make_regression
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
@@ -172,3 +172,11 @@ def test_foreign_warnings_become_the_usual_kind():
 def test_models_without_a_survival_curve_are_refused(wrapped):
     with pytest.raises(ValueError, match="estimator must be"):
         SurvivalCurveQRL(wrapped).fit(X, y)
+
+
+@pytest.mark.parametrize("landmark", [False, True])
+def test_a_path_that_shares_one_fit_equals_separate_fits(landmark):
+    model = SurvivalCurveQRL(CoxPHSurvivalAnalysis(), landmark=landmark, quantile=0.3)
+    path = residual_life_path(model, X, y, t0=[0.5, 1.0])
+    expected = [model.set_params(t0=t0).fit(X, y).predict(X[:3]) for t0 in (0.5, 1.0)]
+    assert_array_equal(path.predict(X[:3])[:, :, 0].T, expected)

@@ -9,6 +9,7 @@ from qrlearn._numerics.newton import Optimum, maximize
 from qrlearn._numerics.risk import RiskTable, gram, scale_rows, sum_by
 from qrlearn._utils import Array
 
+_MOST_RISK = 1e100  # a drifting fit stops here, so that squares of hazards stay finite
 _MOST_DRAWS = 2**20  # Efron's sum is a quadrature rule: huge weights need no node for each unit
 
 
@@ -29,8 +30,8 @@ class PartialLikelihood:
 
     @cached_property
     def risk(self) -> Array:
-        """Each row's hazard ratio."""
-        return np.exp(self.X @ self.coef)
+        """Each row's hazard ratio, which never underflows to 0."""
+        return np.exp(np.maximum(self.X @ self.coef, -600.0))
 
     @cached_property
     def _later(self) -> tuple[Array, Array]:
@@ -160,8 +161,16 @@ def fit_partial_likelihood(
     From a `start` near the maximum, the search ends on a step of up to 3e-5. That leaves the
     coefficients within about its square, and the information within about its length.
     """
+
+    def objective(coef: Array) -> tuple[float, Array, Array]:
+        model = PartialLikelihood(table, X, weight, coef, splits)
+        lowest = model.exposure.min() / weight.max()
+        if not (model.risk.max() < _MOST_RISK and lowest > 1 / _MOST_RISK):
+            return -np.inf, np.zeros(len(coef)), np.eye(len(coef))
+        return model.derivatives()
+
     optimum = maximize(
-        lambda coef: PartialLikelihood(table, X, weight, coef, splits).derivatives(),
+        objective,
         np.zeros(X.shape[1]) if start is None else start,
         tolerance=(1e-11 if start is None else 1e-9) * weight[table.failed].sum(),
         max_iterations=60,

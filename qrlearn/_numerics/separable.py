@@ -69,6 +69,6 @@ def separate(censoring: Censoring, wanted: Array) -> list[Term]:
     terms = []
     for node in np.unique(np.unique(cell)[:, None] + _NODES):
         near = np.arange(*cell.searchsorted([node - _NODES[-1], node - _NODES[0] + 1]))
-        rate = np.exp(np.clip(node * _SPACING, -_MOST_HAZARD, _MOST_HAZARD))
+        rate = np.exp(max(node * _SPACING, -_MOST_HAZARD))
         terms.append(Term(censoring, rate, rows[near], shares[node - cell[near] - _NODES[0], near]))
     return terms

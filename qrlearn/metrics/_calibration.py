@@ -51,7 +51,7 @@ class QuantileCalibration:
         """
         return self._groups.copy()
 
-    def plot(self, ax: Any = None, *, label: str | None = None) -> Any:
+    def plot(self, ax: Any = None, *, label: str | None = None, unit: str | None = None) -> Any:
         """Draw each group's observed share against its predictions.
 
         Parameters
@@ -60,6 +60,8 @@ class QuantileCalibration:
             Where to draw; a new figure by default. Several models can share one.
         label : str, optional
             The model's name in the legend.
+        unit : str, optional
+            The unit of time, for the axis label.
 
         Returns
         -------
@@ -78,7 +80,8 @@ class QuantileCalibration:
             color=COLORS[len(ax.containers) % len(COLORS)],
             label=label or f"Observed, with {100 * self.confidence_level:g}% interval",
         )
-        ax.set_xlabel(f"Predicted {self.quantile:g} quantile of residual life")
+        in_unit = f" ({unit})" if unit else ""
+        ax.set_xlabel(f"Predicted {self.quantile:g} quantile of residual life{in_unit}")
         ax.set_ylabel("Share failing within the predicted time")
         ax.set_ylim(0, min(1.0, max(2 * self.quantile, 1.1 * ax.dataLim.y1)))
         ax.legend(frameon=False)
@@ -178,6 +181,8 @@ def quantile_calibration(
         [describe(checked & (group == number)) for number in np.unique(group[checked])],
         columns=["n", "predicted", "observed", "lower", "upper"],
     )
+    if (groups["n"] % 1 == 0).all():
+        groups["n"] = groups["n"].astype(int)
     observed, lower, upper = describe(checked)[2:]
     return QuantileCalibration(quantile, observed, (lower, upper), level, n_unchecked, groups)
 

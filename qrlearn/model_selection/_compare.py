@@ -19,6 +19,7 @@ from qrlearn._data.target import read_target
 from qrlearn._data.vectors import check_length, from_arrow, read_numbers
 from qrlearn._estimators.inputs import Question
 from qrlearn._inference.parallel import Workers
+from qrlearn._inference.results import Summary
 from qrlearn._utils import Array, counted, listing, warn
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.metrics import concordance_index, d2_pinball_score, make_scorer, pinball_loss
@@ -30,9 +31,10 @@ _METRICS = {
     "neg_pinball_loss": (pinball_loss, "negative pinball loss"),
     "concordance": (concordance_index, "concordance"),
 }
+_PAIRED = ["difference", "std_error", "lower", "upper", "pvalue"]
 
 
-class ModelComparison(pd.DataFrame):
+class ModelComparison(Summary):
     """The table of ``compare_models``: a data frame with one row a model, best first.
 
     Its columns are the mean ``score`` and its ``std`` over the folds; the ``difference`` from
@@ -46,6 +48,22 @@ class ModelComparison(pd.DataFrame):
     """
 
     _metadata: ClassVar[list[str]] = ["fold_scores", "_label"]
+
+    def _written(self) -> pd.DataFrame:
+        shown = self.to_frame()
+        if "failed" in shown and not shown["failed"].any():
+            shown = shown.drop(columns="failed")
+        fixed = [name for name in shown.select_dtypes(float) if name != "pvalue"]
+        written = Summary(shown)._written()
+        written[fixed] = shown[fixed].map(partial(self._write, extra=1))
+        # The best model's comparison with itself says nothing.
+        written.loc[self["score"].idxmax(), written.columns.intersection(_PAIRED)] = ""
+        return written
+
+    def _write(self, value: float, extra: int = 0) -> str:
+        """Write a value to the decimals that give the largest score three digits, or more."""
+        digits = max(0, 2 + extra - int(np.floor(np.log10(self["score"].abs().max() or 1.0))))
+        return "" if np.isnan(value) else f"{round(value, digits) + 0.0:.{digits}f}"
 
     def to_frame(self) -> pd.DataFrame:
         """Return the table as a plain data frame.
@@ -75,9 +93,7 @@ class ModelComparison(pd.DataFrame):
         ax.plot(folds.T.to_numpy().ravel(), place.repeat(len(folds)) + 0.18, "|", color="0.55")
         ax.hlines(place, self["lower"], self["upper"], color=COLORS[0], lw=1.8)
         ax.plot(self["difference"], place, "o", color=COLORS[0])
-        digits = max(0, 2 - int(np.floor(np.log10(self["score"].abs().max() or 1.0))))
-        rounded = self["score"].round(digits) + 0.0  # without the sign of a negative zero
-        shown = ["failed" if np.isnan(score) else f"{score:.{digits}f}" for score in rounded]
+        shown = [self._write(score) or "failed" for score in self["score"]]
         ax.set_yticks(place, [f"{n} ({s})" for n, s in zip(self.index, shown, strict=True)])
         ax.set_ylim(len(self) - 0.4, -0.6)
         ax.set_xlabel(self._label)
@@ -102,7 +118,8 @@ def compare_models(
 
     Folds share training rows, so their scores are not independent. The standard error of a
     paired difference is widened for that (Nadeau and Bengio's correction), and its interval
-    uses Student's t. Neither allows for the best model having been picked from many.
+    uses Student's t. Neither allows for the best model having been picked from many. Five
+    folds give wide intervals; ``cv=EventStratifiedKFold(shuffle=True, n_repeats=5)`` narrows them.
 
     Parameters
     ----------

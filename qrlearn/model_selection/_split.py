@@ -26,6 +26,8 @@ class EventStratifiedKFold(BaseCrossValidator):
         The number of folds.
     shuffle : bool, default=False
         Deal the consecutive rows out at random, and not in turn.
+    n_repeats : int, default=1
+        The number of times to deal, with ``shuffle``. Each gives ``n_splits`` further folds.
     random_state : int, optional
         The seed, with ``shuffle``.
 
@@ -39,17 +41,23 @@ class EventStratifiedKFold(BaseCrossValidator):
     """
 
     def __init__(
-        self, n_splits: int = 5, *, shuffle: bool = False, random_state: Any = None
+        self,
+        n_splits: int = 5,
+        *,
+        shuffle: bool = False,
+        n_repeats: int = 1,
+        random_state: Any = None,
     ) -> None:
         self.n_splits = check_count(n_splits, "n_splits", 2)
         self.shuffle = check_choice(shuffle, "shuffle", (False, True))
-        if random_state is not None and not shuffle:
-            raise ValueError("random_state has no effect unless shuffle=True. Set or drop it.")
+        self.n_repeats = check_count(n_repeats, "n_repeats")
+        if not shuffle and (random_state is not None or n_repeats > 1):
+            raise ValueError("random_state and n_repeats have no effect unless shuffle=True.")
         self.random_state = random_state
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """Return the number of folds. The arguments are ignored."""
-        return self.n_splits
+        """Return the number of folds, over all repeats. The arguments are ignored."""
+        return self.n_splits * self.n_repeats
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
         """Yield the positions of each fold's training and test rows.
@@ -81,19 +89,23 @@ class EventStratifiedKFold(BaseCrossValidator):
         if fewest < k:
             warn(f"A cause has {counted(fewest, 'event')}, so some of the {k} folds get none.")
 
-        rng, fold, dealt = self._generator(), np.empty(len(target), dtype=np.intp), 0
-        ties = rng.permutation(len(target)) if self.shuffle else np.arange(len(target))
-        order = np.lexsort([ties, -target["time"], event])
+        seed = self.random_state
+        is_legacy = isinstance(seed, np.random.RandomState)
+        rng = np.random.default_rng(seed.randint(2**31 - 1) if is_legacy else seed)
+        for _ in range(self.n_repeats):
+            fold = self._deal(target["time"], event, rng)
+            for number in range(k):
+                yield np.flatnonzero(fold != number), np.flatnonzero(fold == number)
+
+    def _deal(self, time: Array, event: Array, rng: np.random.Generator) -> Array:
+        """Return each row's fold. Dealing starts at the latest rows, which outlast every t0."""
+        k, fold, dealt = self.n_splits, np.empty(len(time), dtype=np.intp), 0
+        ties = rng.permutation(len(time)) if self.shuffle else np.arange(len(time))
+        order = np.lexsort([ties, -time, event])
         for kind in np.unique(event):
             rows = order[event[order] == kind]
             turns = (dealt + np.arange(len(rows))) % k
             if self.shuffle:
                 turns = turns[np.lexsort([rng.random(len(rows)), np.arange(len(rows)) // k])]
             fold[rows], dealt = turns, dealt + len(rows)
-        for number in range(k):
-            yield np.flatnonzero(fold != number), np.flatnonzero(fold == number)
-
-    def _generator(self) -> np.random.Generator:
-        seed = self.random_state
-        is_legacy = isinstance(seed, np.random.RandomState)
-        return np.random.default_rng(seed.randint(2**31 - 1) if is_legacy else seed)
+        return fold

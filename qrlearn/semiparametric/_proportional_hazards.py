@@ -150,8 +150,9 @@ class ProportionalHazardsQRL(WholeCurveQRL):
             names = self.params_.index[fit.unbounded(standardizer.rotation)]
             warn(
                 f"The partial likelihood has no maximum in {listing(names)}, so that estimate is "
-                "arbitrary and its Wald interval is infinite. A level without events, or a "
-                "covariate that sorts the event times perfectly, does this: merge or drop it.",
+                "arbitrary and its Wald interval is infinite. A level without events, a "
+                "covariate that sorts the event times perfectly, or a wild outlier does this: "
+                "merge, drop or correct it.",
                 ConvergenceWarning,
             )
         highest = self._crossings(sample.X[[order[np.argmax(design @ fit.coef)]]], None, None)

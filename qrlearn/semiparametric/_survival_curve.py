@@ -110,9 +110,9 @@ class WrappedCurves(Curves):
         remaining = np.empty(len(X))
         for rows, table in self._tables(X):
             remaining[rows] = table.crossing(start[rows], quantile)
-        if ended := np.count_nonzero(np.isnan(remaining)):
+        if np.isnan(remaining).any():
             warn(
-                f"{type(self.model).__name__} gives {counted(ended)} no chance of surviving to t0, "
+                f"{type(self.model).__name__} gives some rows no chance of surviving to t0, "
                 "so their remaining time is 0. Use landmark=True or a smoother model.",
                 ExtrapolationWarning,
             )
@@ -216,7 +216,8 @@ class SurvivalCurveQRL(SurvivalQRL):
         sample = sample.take(first).replace(weight=np.bincount(group, sample.weight))
         sample = sample.replace(X=sample.X[:, used])
         adapter = replace(adapter, columns=np.array(adapter.columns)[used].tolist())
-        self.estimator_ = adapter.fit(sample)
+        is_same_fit = self._neighbour is not None and self._neighbour._origin == self._origin
+        self.estimator_ = self._neighbour.estimator_ if is_same_fit else adapter.fit(sample)
         self._curves = WrappedCurves(adapter, self.estimator_, sample, used, reference)
         self._set_parameters(self._curves.params, Linear.of(np.eye(1)), ["residual_life"])
         if np.isinf(self._estimate).all():

@@ -98,7 +98,7 @@ class WholeCurveQRL(BaseQRL):
         remaining = crossings.on(self._curves)
         unreached = np.isinf(remaining)
         if unreached.any():
-            rows = f"for {counted(unreached.sum())} of {len(remaining):,}"
+            rows = "for these rows" if unreached.all() else "for some rows"
             self._warn_unreached(crossings.take(unreached), rows)
         self._check_follow_up(crossings.start[~unreached], remaining[~unreached, None])
         return remaining
@@ -199,7 +199,7 @@ class WholeCurveQRL(BaseQRL):
     def _warn_unreached(self, crossings: Crossings, where: str) -> None:
         end = np.maximum(self._curves.sample.time.max(), crossings.start)
         reach = -np.expm1(-self._curves.hazard(crossings.X, crossings.start, end[:, None]).min())
-        largest = round_down(reach)
+        largest = round_down(reach if reach > 1e-100 else 0.0)
         warn(
             f"Follow-up never reaches quantile={crossings.quantile:g} {where}, so the residual "
             f"life there is inf. The largest quantile that can be estimated is {largest:.3g}.",
@@ -208,16 +208,16 @@ class WholeCurveQRL(BaseQRL):
 
     def _check_follow_up(self, start: Array, lengths: Array) -> None:
         first, last = self._curves.sample.entry.min(), self._curves.sample.time.max()
-        if early := np.count_nonzero(start < first):
+        if (start < first).any():
             warn(
-                f"t0 comes before the first entry, at {first + self._origin:g}, for "
-                f"{counted(early)}. The data say nothing of the hazard until then: use a later t0.",
+                f"t0 comes before the first entry, at {first + self._origin:g}. The data say "
+                "nothing of the hazard until then: use a later t0.",
                 ExtrapolationWarning,
             )
-        if late := np.count_nonzero(start + lengths.max(axis=1, initial=0.0) > last * (1 + 1e-9)):
+        if (start + lengths.max(axis=1, initial=0.0) > last * (1 + 1e-9)).any():
             warn(
-                f"The result for {counted(late)} lies beyond the end of follow-up, at "
-                f"{last + self._origin:g}, where the data cannot check the curve.",
+                f"Some results lie beyond the end of follow-up, at {last + self._origin:g}, where "
+                "the data cannot check the curve.",
                 ExtrapolationWarning,
             )
 
