@@ -84,6 +84,26 @@ def test_lifelines_with_late_entry_and_weights(name, fitter):
     assert_allclose(model.predict(X[:5]), theirs, rtol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["Exponential", "Weibull", "LogLogistic", "LogNormal"])
+def test_lifelines_without_covariates(name):
+    y = LUNG[1]
+    peer = getattr(lifelines, f"{name}Fitter")().fit(y["time"], y["event"])
+    model = ParametricQRL(distribution=name.lower()).fit(None, y)
+    assert_allclose(model.aic_, peer.AIC_, rtol=0, atol=2e-5)
+    assert_allclose(model.predict(None), peer.median_survival_time_, rtol=1e-4)
+
+
+def test_a_column_may_be_called_kappa():
+    model = ParametricQRL().fit(LUNG[0].rename(columns={"age": "kappa"}), LUNG[1])
+    assert list(model.params_.index) == ["intercept", "kappa", "sex", "shape:kappa"]
+
+
+def test_few_events_a_parameter_are_announced():
+    model = ParametricQRL().fit(LUNG[0][:30], LUNG[1][:30])
+    with pytest.warns(UserWarning, match="events for 4 parameters"):
+        model.summary()
+
+
 def test_example_3_2():
     y = make_target([3, 1, 4, 1, 5, 9], [1, 1, 0, 1, 0, 1])
     model = ParametricQRL(t0=2.0, distribution="exponential").fit(None, y)
@@ -284,6 +304,13 @@ def test_a_pareto_fit_drifts_to_the_exponential():
     lower, upper = model.confidence_interval(method="likelihood").loc["kappa"]
     assert 1 < lower < 100
     assert upper == np.inf
+
+
+def test_a_pareto_fit_that_cannot_exclude_the_exponential():
+    X, y = simulate("pareto", "aft", 60, np.random.default_rng(1), coef=(0.4,))
+    model, limit = (ParametricQRL(distribution=d).fit(X, y) for d in ("pareto", "exponential"))
+    assert 0 < 2 * (model.log_likelihood_ - limit.log_likelihood_) < chi2.ppf(0.95, 1)
+    assert model.confidence_interval(method="likelihood").loc["kappa", "upper"] == np.inf
 
 
 def test_a_likelihood_without_a_bound_gives_open_intervals():

@@ -29,7 +29,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::qrlearn.exceptions.Extrapolatio
 
 def fitted(distribution, **options):
     """Return a fit without covariates, and its baseline."""
-    _, y = simulate(distribution, "aft", 3000, np.random.default_rng(0), coef=(0.0,))
+    uncured = (10.0, 0.2, 1.0) if distribution == "gompertz3" else None
+    _, y = simulate(distribution, "aft", 3000, np.random.default_rng(0), (0.0,), uncured)
     model = ParametricQRL(distribution=distribution, **options).fit(None, y)
     return model, baseline_of(distribution, "aft", model.intercept_, tuple(model.params_)[1:])
 
@@ -64,7 +65,9 @@ def test_derivatives_with_competing_causes(form, link):
 
 
 def test_derivatives_of_the_penalty():
-    check_derivatives(Direct((Hazard(DISTRIBUTIONS["gompertz"], "ph"),) * 2, penalty=5.0, barrier=0.3))
+    check_derivatives(
+        Direct((Hazard(DISTRIBUTIONS["gompertz"], "ph"),) * 2, penalty=5.0, barrier=0.3)
+    )
     law = Direct((Hazard(DISTRIBUTIONS["exponential"], "ph"),) * 2, penalty=5.0)
     level = jet.Jet.variable(0.0, 0)
     row = law.log_outcome(np.zeros(1), np.ones(1), [0.0, level, 0.0, 0.0])
@@ -81,14 +84,13 @@ def test_log_exprel_is_the_cumulant_function_of_a_uniform(x):
     assert_allclose([found.value, found.first[0], found.second[0, 0]], expected, atol=1e-11)
 
 
+LOG_LOG_2 = np.log(np.log(2))
 MEDIANS = {  # Table 3.1 of Jeong (2014), whose last row misplaces a bracket
     "exponential": lambda t, s: np.log(2) * s + 0 * t,
     "weibull": lambda t, s, k: (np.log(2) * s**k + t**k) ** (1 / k) - t,
     "loglogistic": lambda t, s, k: s * (2 * (1 + (t / s) ** k) - 1) ** (1 / k) - t,
     "pareto": lambda t, s, k: (2 ** (1 / k) - 1) * (t + k * s),
-    "exponential_power": lambda t, s, k: (
-        s * np.log(np.log(2) + np.exp((t / s) ** k)) ** (1 / k) - t
-    ),
+    "exponential_power": lambda t, s, k: s * np.logaddexp(LOG_LOG_2, (t / s) ** k) ** (1 / k) - t,
 }
 
 
@@ -99,7 +101,7 @@ def test_table_3_1(name):
     assert_allclose(model.predict(None, t0=ages), MEDIANS[name](ages, *baseline), rtol=1e-11)
 
 
-@pytest.mark.parametrize("name", [name for name in TRUTH if name != "gompertz3"])
+@pytest.mark.parametrize("name", TRUTH)
 def test_predictions_where_survival_is_1e_minus_30(name):
     model, baseline = fitted(name)
 
@@ -124,7 +126,7 @@ def test_predictions_where_differences_of_the_hazard_cancel():
     assert_allclose(model.predict_mean(None, t0=400), scale * np.exp(-rho * 400), rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", [name for name in TRUTH if name != "gompertz3"])
+@pytest.mark.parametrize("name", TRUTH)
 @pytest.mark.parametrize("t0", [0.0, 4.0])
 def test_the_mean_is_the_area_under_the_curve(name, t0):
     model, baseline = fitted(name, t0=t0)

@@ -62,11 +62,11 @@ class MaximumLikelihoodQRL(BaseQRL):
                 "of magnitude for this distribution. Check the largest times, or try 'lognormal'."
             )
 
-        names, aliased = [], []
-        for hazard, cause in zip(law.hazards, causes, strict=True):
-            prefix = "" if cause == causes[0] else f"cause{cause}:"
-            names += [prefix + name for name in ["intercept", *self._feature_names, *hazard.names]]
-            aliased += [False, *standardizer.aliased, *[False] * len(hazard.names)]
+        # A column may have a Greek name too, as the kappa light chain does.
+        features, shapes = self._feature_names, law.hazards[0].names
+        own = ["intercept", *features, *(f"shape:{s}" if s in features else s for s in shapes)]
+        names = own + [f"cause{cause}:{name}" for cause in causes[1:] for name in own]
+        aliased = [False, *standardizer.aliased, *[False] * len(shapes)] * len(causes)
         layout = fit.likelihood.layout
         parameters = Parameters.of(fit.likelihood.law, layout, log_unit, standardizer.to_original)
         self._set_parameters(fit.best.point, parameters, names, np.array(aliased))
@@ -89,6 +89,7 @@ class MaximumLikelihoodQRL(BaseQRL):
         if self._solution.best.drift is None:
             return
         heading = self._solution.heading(self._parameters)
+        n_causes = len(self._solution.likelihood.law.hazards)
         moves = [
             f"{name!r} keeps {'rising' if side > 0 else 'falling'}"
             for name, side in zip(self.params_.index, heading, strict=True)
@@ -97,14 +98,13 @@ class MaximumLikelihoodQRL(BaseQRL):
         if self._solution.is_lost:
             advice = (
                 "It was still rising when the search stopped, so all intervals are open. Look for "
-                "events that all share one time, or that the covariates fit exactly; or try a "
-                "distribution with fewer parameters."
+                "events that all share one time, that the covariates fit exactly, or that are "
+                "the only ones of their cause; or try a distribution with fewer parameters."
             )
         else:
-            advice = (
-                f"{self._drift_advice(self.params_.index[heading != 0])} Such a parameter's value "
-                "is only where the search stopped. Wald intervals take its limit as known; "
-                "method='likelihood' does not."
+            advice = self._drift_advice(heading.reshape(n_causes, -1).any(axis=0)) + (
+                " Such a parameter's value is only where the search stopped. Wald intervals take "
+                "its limit as known; method='likelihood' does not."
             )
         warn(
             f"The likelihood has no maximum, or is flat: {', '.join(moves) or 'the fit drifts'}. "
@@ -112,8 +112,9 @@ class MaximumLikelihoodQRL(BaseQRL):
             ConvergenceWarning,
         )
 
-    def _drift_advice(self, names: pd.Index) -> str:
-        features = [n for n in self._feature_names if any(m.endswith(n) for m in names)]
+    def _drift_advice(self, drifts: Array) -> str:
+        """Suggest a remedy, given which of a hazard's parameters drift for any cause."""
+        features = [name for name, d in zip(self._feature_names, drifts[1:], strict=False) if d]
         if features:
             return f"Look for a group without events in {listing(features)}, and merge or drop it."
         return "The data favour a limit of this family: try a distribution with fewer parameters."

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
@@ -86,7 +85,7 @@ class ParametricCompetingRisksQRL(MaximumLikelihoodQRL):
     >>> X, y = load_mgus2(return_X_y=True)
     >>> model = ParametricCompetingRisksQRL(t0=5, quantile=0.05).fit(None, y)
     >>> model.predict(None).round(1)
-    array([5.9])
+    array([5.7])
     """
 
     def __init__(
@@ -176,10 +175,10 @@ class ParametricCompetingRisksQRL(MaximumLikelihoodQRL):
             )
         return np.where(remaining == 0, np.nan, remaining)
 
-    def _drift_advice(self, names: pd.Index) -> str:
-        if any(name.endswith("alpha") for name in names):
+    def _drift_advice(self, drifts: Array) -> str:
+        if drifts[-1] and self._solution.likelihood.law.hazards[0].link == "odds_rate":
             return "The data say little about the odds rate: try link='ph' or link='po'."
-        return super()._drift_advice(names)
+        return super()._drift_advice(drifts)
 
     def _no_effect(self) -> dict[str, float]:
         law, size = self._solution.likelihood.law, len(self._feature_names)

@@ -88,7 +88,7 @@ class ParametricQRL(MaximumLikelihoodQRL):
     >>> X, y = load_channing(return_X_y=True)
     >>> model = ParametricQRL(distribution="gompertz", effect="ph").fit(X, y)
     >>> model.predict(X.head(2), t0=[75, 85]).round(1)
-    array([9.9, 4.9])
+    array([9.9, 5. ])
     """
 
     _for_several_causes = "ParametricCompetingRisksQRL"

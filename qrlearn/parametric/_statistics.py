@@ -112,7 +112,8 @@ class Refits(Bootstrap):
         self.fit = fit
 
     def values(self, quantities: Quantities) -> Array:
-        return np.where(self.fit.heading(quantities) == 0, super().values(quantities), np.nan)
+        values = super().values(quantities)  # -inf where a direct fit has no survivor at t0
+        return np.where((self.fit.heading(quantities) == 0) & (values > -np.inf), values, np.nan)
 
 
 class LikelihoodRatio(Statistic):
@@ -156,6 +157,8 @@ class LikelihoodRatio(Statistic):
         one, critical = quantities.take([index]), critical_value(level)
 
         def statistic(value: float) -> float:
+            if one.log[0]:  # a ratio of exp(100) is an open end, and a larger one can overflow
+                value = np.clip(value, centre - 100, centre + 100)
             return self.profile(one, np.array([value]), 4 * critical)
 
         centre, heading = one.evaluate(self.estimate)[0], self.fit.heading(one)[0]
