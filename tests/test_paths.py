@@ -12,6 +12,7 @@ from pandas.testing import assert_frame_equal
 from scipy import integrate, stats
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sksurv.tree import SurvivalTree
 
 from qrlearn import (
     CoxQRL,
@@ -19,6 +20,7 @@ from qrlearn import (
     KaplanMeierQRL,
     MeanResidualLife,
     ParametricQRL,
+    SurvivalCurveQRL,
     ThresholdQRL,
     compare_groups,
     compare_paths,
@@ -107,6 +109,14 @@ def test_one_fit_at_every_cell_needs_no_wider_band(monkeypatch):
     monkeypatch.setattr(CoxQRL, "_influence", lambda *_: None)
     sidak = stats.norm.ppf((1 + 0.95 ** (1 / 3)) / 2)
     assert_allclose(band_width(residual_life_path(CoxQRL(), X, Y, **options)), sidak)
+
+
+def test_a_bootstrap_band_gets_the_replicates_that_it_needs():
+    model = SurvivalCurveQRL(SurvivalTree(max_depth=1), n_resamples=9, random_state=0)
+    path = residual_life_path(model, X, Y, t0=[0, 0.5], confidence_level=0.6)
+    assert path.estimators[0].n_resamples == np.ceil(4 / (1 - np.sqrt(0.6)))
+    expected = [m.predict_confidence_interval(X[:1], np.sqrt(0.6))[0] for m in path.estimators]
+    assert_array_equal(path.predict_frame(X[:1])[["band_lower", "band_upper"]], expected)
 
 
 def test_weights_row_order_units_and_workers_change_nothing(monkeypatch, capsys):
@@ -243,8 +253,9 @@ def test_contrasts_are_those_of_compare_groups(cls, contrast):
 
 def test_a_group_that_ends_early_is_named_and_marked():
     groups = np.where(DATA.time < 1, "short", "long")
-    with pytest.warns(UserWarning, match="Group 'short'.*t0=1"):
+    with pytest.warns(UserWarning, match="Group 'short'.*t0=1") as caught:
         result = compare_paths(KaplanMeierQRL(), Y, groups, t0=[0, 1])
+    assert sum("Nobody" in str(warning.message) for warning in caught) == 1
     assert result.to_frame()["identified"].tolist() == [True, False]
     with pytest.raises(NotIdentifiedError, match="Group 'short'"):
         compare_paths(ParametricQRL(landmark=True), Y, groups, t0=[1, 2])
@@ -270,6 +281,15 @@ def test_path_plots_show_the_tables():
     ]:
         with pytest.raises(ValueError, match=message):
             path.plot(**options)
+
+
+def test_a_path_of_means_can_be_drawn():
+    path = residual_life_path(MeanResidualLife(), None, DATA.time, t0=[0, 1])
+    ax = path.plot()
+    assert ax.get_ylabel() == "Mean residual life"
+    assert_allclose(
+        ax.lines[0].get_ydata(), [np.mean(DATA.time[DATA.time > t] - t) for t in (0, 1)]
+    )
 
 
 def test_a_threshold_path_draws_its_ratio():

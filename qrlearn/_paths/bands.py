@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import erf
 
+from qrlearn._comparison.fits import correlation_of
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.quantities import Quantities
-from qrlearn._utils import Array, divide
+from qrlearn._utils import Array
 from qrlearn.exceptions import NotIdentifiedError
 
 _DRAWS = 20_000  # the band's coverage is then off by about 0.15 points
@@ -53,8 +54,4 @@ def correlations(
                 rows, weight, influence = found
                 usable = np.where(np.isfinite(influence).all(axis=0), influence, 0.0)
                 scores[:, cell, rows] = usable.T * np.sqrt(weight)
-        for score in scores:
-            score = divide(score, np.linalg.norm(score, axis=1, keepdims=True))
-            correlation = score @ score.T
-            np.fill_diagonal(correlation, 1.0)
-            yield correlation
+        yield from (correlation_of(score @ score.T) for score in scores)

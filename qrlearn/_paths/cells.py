@@ -10,6 +10,7 @@ from sklearn.base import clone
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
 from qrlearn._estimators.base import BaseQRL
+from qrlearn._numerics.scoring import weighted_quantile
 from qrlearn._utils import Array, Notes, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
@@ -62,16 +63,11 @@ def _default_times(estimator: BaseQRL, sample: Sample) -> Array:
     """Run from the estimator's own t0 until two thirds of the later events have happened."""
     start = options.check_number(estimator.t0, "t0")
     if len(sample) and sample.entry.min() > start:
-        start = _share_point(sample.entry, sample.weight, 0.1)
+        start = weighted_quantile(sample.entry, sample.weight, 0.1)
     events = sample.take((sample.time > start) & (sample.event > 0))
     if not len(events):
         return np.array([start])
-    return np.linspace(start, _share_point(events.time, events.weight, 2 / 3), _DEFAULT_TIMES)
-
-
-def _share_point(values: Array, weight: Array, share: float) -> float:
-    order = np.argsort(values)
-    return float(values[order][np.searchsorted(np.cumsum(weight[order]), share * weight.sum())])
+    return np.linspace(start, weighted_quantile(events.time, events.weight, 2 / 3), _DEFAULT_TIMES)
 
 
 def fit_chain(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from qrlearn._comparison.fits import check_options, residual_life
+from qrlearn._comparison.fits import check_options, correlation_of, residual_life
 from qrlearn._comparison.groups import compare_groups
 from qrlearn._data import options
 from qrlearn._data.reading import read_sample
@@ -20,7 +20,7 @@ from qrlearn._paths.cells import read_grid, report
 from qrlearn._paths.drawing import COLUMNS, draw_paths, residual_life_label
 from qrlearn._paths.fitting import residual_life_path
 from qrlearn._paths.path import ResidualLifePath
-from qrlearn._utils import Array, Notes, divide, held_warnings, listing, warn
+from qrlearn._utils import Array, Notes, held_warnings, listing, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 _MOST_GROUPS = 12
@@ -213,7 +213,10 @@ def _contrast_path(
         models = [clone(first.estimators[cell]) for cell in both]
         found = first._workers.map(partial(_contrast, compare, levels), models, "Contrasts")
         values[both], notes = zip(*found, strict=True)
-        report([first._labels[first._fitted.index(cell)] for cell in both], notes)
+        # The groups' own paths have already passed on what their fits have to say.
+        said = [" ".join(path.cells["note"]) for path in (first, second)]
+        fresh = [[n for n in some if not any(n[0] in text for text in said)] for some in notes]
+        report([first._labels[first._fitted.index(cell)] for cell in both], fresh)
     table = pd.DataFrame(values, columns=[*COLUMNS, "pvalue"])
     identified = first.cells["identified"] & second.cells["identified"]
     return first.cells[["t0", "quantile"]].join(table).assign(identified=identified)
@@ -240,7 +243,4 @@ def _contrast_correlation(paths: list[ResidualLifePath], cells: Array, ratio: bo
         bounded &= np.isfinite(width)
         width = np.where(bounded, width, 0.0)
         covariance += correlation[np.ix_(place, place)] * np.outer(width, width)
-    spread = np.where(bounded, np.sqrt(np.diag(covariance)), 0.0)
-    correlation = divide(covariance, np.outer(spread, spread))
-    np.fill_diagonal(correlation, 1.0)
-    return correlation
+    return correlation_of(covariance * np.outer(bounded, bounded))

@@ -110,7 +110,7 @@ def _curves(
     """Split each table by the other axis. Colour tells the tables apart, if there are several."""
     other, curves = "quantile" if against == "t0" else "t0", []
     for j, (name, frame) in enumerate(frames):
-        parts = list(frame.groupby(other, dropna=False))
+        parts = list(frame.groupby(frame[other].fillna(0.0)))  # a mean has no quantile
         for k, (value, part) in enumerate(parts):
             which = f"Quantile {value:g}" if other == "quantile" else f"$t_0$ = {value:g}"
             names = [name] * (len(frames) > 1) + [which] * (len(parts) > 1)
