@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import ndtr
 from scipy.stats import chi2
 
-from qrlearn import EmpiricalLikelihoodQRL, make_target
+from qrlearn import EmpiricalLikelihoodQRL, InverseWeightedQRL, make_target
 from qrlearn._inference.rising import RisingProfile
 from qrlearn.datasets import make_regression
 from qrlearn.exceptions import ExtrapolationWarning
@@ -163,3 +163,16 @@ def test_a_rare_level_is_named_in_a_warning():
     model = EmpiricalLikelihoodQRL().fit(np.column_stack([X, np.arange(200) < 7]), y)
     with pytest.warns(UserWarning, match="Inference on 'x1' rests"):
         model.hypothesis_test({"x1": 0})
+
+
+def test_cutting_before_a_late_rush_of_censoring_is_more_precise():
+    rng, errors = np.random.default_rng(0), []
+    for _ in range(40):
+        X, end = rng.uniform(-1.7, 1.7, (200, 1)), rng.uniform(5, 7, 200)
+        life = np.exp(1.3 - 0.6 * X[:, 0]) * (rng.exponential(size=200) / np.log(2)) ** (2 / 3)
+        y = make_target(np.minimum(life, end), life <= end)
+        late = InverseWeightedQRL().fit(X, y).horizon_
+        models = [EmpiricalLikelihoodQRL(horizon=horizon).fit(X, y) for horizon in ("auto", late)]
+        errors.append([model.coef_[0] + 0.6 for model in models])
+    early, late = np.abs(errors).mean(axis=0)
+    assert early < 0.8 * late

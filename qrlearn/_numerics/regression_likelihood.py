@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from qrlearn._numerics.empirical_likelihood import EmpiricalLikelihood, Solution
-from qrlearn._numerics.equations import ON_FIT, CompleteCaseEquation
+from qrlearn._numerics.equations import ON_FIT, EventEquation
 from qrlearn._numerics.linear_program import take_rows
 from qrlearn._numerics.newton import maximize, positive_inverse
 from qrlearn._numerics.risk import scale_rows
@@ -31,8 +31,8 @@ class RegressionLikelihood:
     quantile: float
 
     @classmethod
-    def of(cls, equation: CompleteCaseEquation) -> "RegressionLikelihood":
-        """Build the likelihood whose maximum solves the equation."""
+    def of(cls, equation: EventEquation) -> "RegressionLikelihood":
+        """Build the likelihood whose maximum solves a complete-case equation."""
         c = equation.cohort
         time = np.minimum(c.log_time, c.horizon)
         likelihood, rows = EmpiricalLikelihood.of(time, c.event, c.weight)

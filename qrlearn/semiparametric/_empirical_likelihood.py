@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from qrlearn._inference.statistic import Statistic
-from qrlearn._numerics.equations import CompleteCaseEquation
+from qrlearn._numerics.early_horizon import earlier_horizon
+from qrlearn._numerics.equations import Cohort, CompleteCaseEquation, EventEquation
+from qrlearn._numerics.horizon import keep_identified_rows
 from qrlearn._numerics.regression_likelihood import RegressionLikelihood
-from qrlearn._utils import listing, warn
+from qrlearn._utils import Array, listing, warn
 from qrlearn.semiparametric._likelihood_ratio import SmoothedRatio, StepRatio
 from qrlearn.semiparametric._log_linear import LogLinearQRL
 
@@ -35,9 +37,10 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
     horizon : "auto", float or None, default="auto"
         Where times are cut, counted from ``t0``. A subject still at risk there is complete, and
         one whose quantile lies beyond it is left out of the equation. "auto" takes the time at
-        which the censoring curve falls to 0.1 or becomes imprecise. None is the published
-        estimator: its last row stands for the whole unobserved tail, so that its regions cover
-        less and less often as a study with limited follow-up grows.
+        which the censoring curve falls to 0.1 or becomes imprecise, or an earlier one that makes
+        the fit clearly more precise. None is the published estimator: its last row stands for the
+        whole unobserved tail, so that its regions cover less and less often as a study with
+        limited follow-up grows.
     n_resamples : int, default=500
         The number of bootstrap replicates.
     n_jobs : int, optional
@@ -106,6 +109,23 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+
+    def _attempt(
+        self, everyone: Cohort, horizon: Any, guess: Array | None = None
+    ) -> tuple[EventEquation, Array] | None:
+        found = super()._attempt(everyone, horizon, guess)
+        if found is None or horizon != "auto":
+            return found
+        # The event equation's fit is not swayed by the large weights that are in question.
+        pilot = EventEquation(found[0].cohort).solve(found[1])
+        limit = None if pilot is None else earlier_horizon(found[0].cohort, pilot)
+        if limit is not None and (
+            cut := keep_identified_rows(everyone.replace(horizon=limit), pilot)
+        ):
+            equation = CompleteCaseEquation(cut[0])
+            if (root := equation.solve(cut[1])) is not None:
+                return equation, root
+        return found
 
     def _own_statistic(self, method: str) -> Statistic:
         self._warn_of_few_subjects()

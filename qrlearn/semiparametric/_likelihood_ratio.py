@@ -74,7 +74,7 @@ class SmoothedRatio(Statistic):
         if found[0][0] > _NEAR and free.size:
             # Far out, the normal approximation is a poor start. The null fit is a convex problem.
             found.append(descend(self._score.null_fit(contrast, values)[0]))
-            if (distance := np.linalg.norm(gap)) > _FAR:
+            if (distance := float(np.linalg.norm(gap))) > _FAR:
                 found.append(self._follow_valley(descend, tested @ gap, distance))
         return *min(found, key=itemgetter(0)), free
 
