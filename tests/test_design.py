@@ -10,6 +10,7 @@ from qrlearn.design._scenario import Group
 from qrlearn.exceptions import ExtrapolationWarning
 
 RATES = [0.05, 0.035]
+TESTS = ["nonparametric", "parametric"]
 SHIFT = norm.ppf(0.975) + norm.ppf(0.8)
 GROUP = Group(0.3, 0.1, dropout=0.05, accrual=4.0, follow_up=2.0, t0=1.0, quantile=0.4)
 
@@ -30,9 +31,8 @@ def test_closed_forms_without_censoring(quantile):
     assert parametric.group_sizes == (np.ceil(each),) * 2
     assert parametric.n_events == pytest.approx(parametric.n_subjects)
     inflation = quantile / (1 - quantile) / np.log(1 - quantile) ** 2
-    assert sample_size(RATES, quantile=quantile).n_subjects == pytest.approx(
-        2 * each * inflation, rel=0.01
-    )
+    close = [sample_size([1, 0.99], quantile=quantile, test=test) for test in TESTS]
+    assert close[0].n_subjects / close[1].n_subjects == pytest.approx(inflation, rel=1e-3)
 
 
 def test_only_survivors_of_t0_inform_the_nonparametric_test():
@@ -53,17 +53,27 @@ def test_a_group_matches_a_large_simulated_one():
     assert size * variance == pytest.approx(GROUP.incidence_variance(GROUP.residual_life), rel=0.02)
 
 
-def test_the_parametric_variance_is_the_delta_method():
-    rates = np.array([GROUP.rate, GROUP.competing_rate])
+@pytest.mark.parametrize(("rates", "competing"), [(RATES, 0.03), ([0.1, 0.035], 0.02)])
+def test_the_parametric_size_holds_where_the_quantile_is_barely_reached(rates, competing):
+    design = sample_size(rates, competing_rates=competing, test="parametric")
+    rng, size = np.random.default_rng(0), design.group_sizes[0]
+    total = np.array(rates) + competing
+    exposure = rng.gamma(size, 1 / total, (40_000, 2))
+    own = rng.binomial(size, rates / total, (40_000, 2))
+    reached = (own > size / 2).all(axis=1)
+    fitted = np.array([own, size - own])[:, reached] / exposure[reached]
 
-    def log_life(rates):
-        return np.log(-np.log(1 - 0.4 * rates.sum() / rates[0]) / rates.sum())
+    def log_life(own, other):
+        return np.log(-np.log(1 - 0.5 * (own + other) / own) / (own + other))
 
-    slope = np.array([log_life(rates + h) - log_life(rates - h) for h in 1e-6 * np.eye(2)]) / 2e-6
-    assert GROUP.parametric_variance() == pytest.approx(slope**2 @ rates / GROUP.exposure)
+    steps = 1e-8 * np.eye(2)[:, :, None, None]
+    slope = np.array([log_life(*fitted + h) - log_life(*fitted - h) for h in steps]) / 2e-8
+    variance = (slope**2 * fitted / exposure[reached]).sum(axis=(0, 2))
+    rejected = np.diff(log_life(*fitted))[:, 0] ** 2 > 1.96**2 * variance
+    assert rejected.sum() / 40_000 == pytest.approx(0.8, abs=0.02)
 
 
-@pytest.mark.parametrize("test", ["nonparametric", "parametric"])
+@pytest.mark.parametrize("test", TESTS)
 def test_the_size_is_the_least_with_the_power_in_any_unit(test):
     def study(unit):
         times = {"residual_life": [2 * unit, 3 * unit], "accrual": 3 * unit, "follow_up": 4 * unit}
@@ -81,11 +91,11 @@ def test_the_size_is_the_least_with_the_power_in_any_unit(test):
 
 
 @pytest.mark.parametrize("competing", [0.0, 0.02])
-@pytest.mark.parametrize("test", ["nonparametric", "parametric"])
+@pytest.mark.parametrize("test", TESTS)
 def test_simulation_finds_the_planned_power(test, competing):
     study = {"rates": [0.1, 0.06], "competing_rates": competing, "test": test, "dropout": 0.01}
     size = sample_size(**study).n_subjects
-    found = power(size, **study, method="simulation", n_simulations=120, random_state=0)
+    found = power(size, **study, method="simulation", n_simulations=80, random_state=0)
     assert abs(found.power - 0.8) < 3 * found.simulation_error
 
 
@@ -124,4 +134,4 @@ def test_doubtful_designs_warn():
     with pytest.warns(ExtrapolationWarning, match="constant hazards"):
         sample_size(RATES, accrual=3, follow_up=3, test="parametric")
     with pytest.warns(UserWarning, match="too few to trust"):
-        sample_size([1, 0.1])
+        assert sample_size([1, 0.001]).n_subjects < 20

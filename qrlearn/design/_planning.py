@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtr, ndtri
 
 from qrlearn._data import options
 from qrlearn._estimators.base import _draw_seed
 from qrlearn._inference.parallel import Workers
 from qrlearn._utils import Array, warn
+from qrlearn.design._formulas import classical_events, formula_power
 from qrlearn.design._result import StudyDesign
 from qrlearn.design._scenario import Scenario
 from qrlearn.design._simulation import simulate_power
@@ -116,10 +116,14 @@ def sample_size(
             f"There is no difference to detect: both groups have a residual life of "
             f"{scenario.groups[0].residual_life:.4g}. Give the smallest difference that matters."
         )
-    one_tail = float(ndtri(power) - ndtri(scenario.alpha / 2))
-    needed = brentq(lambda shift: _normal_power(shift, scenario.alpha) - power, 0, one_tail + 1)
-    sizes = np.ceil(scenario.shares * needed**2 / scenario.noncentrality(scenario.shares))
-    return replace(_by_formula(scenario, sizes), **_classical_events(scenario, one_tail))
+
+    def shortfall(log_size: float) -> float:
+        return power - formula_power(scenario, scenario.shares * math.exp(log_size))
+
+    total = math.exp(brentq(shortfall, 0, 100, xtol=1e-9)) if shortfall(0) > 0 else 1.0
+    pooled, log_rank = classical_events(scenario, power)
+    design = _by_formula(scenario, np.ceil(scenario.shares * total))
+    return replace(design, pooled_events=pooled, log_rank_events=log_rank)
 
 
 def power(
@@ -213,18 +217,13 @@ def _group_sizes(n_subjects: Any, shares: Array) -> Array:
     return np.array([options.check_count(size, "Each of n_subjects") for size in n_subjects])
 
 
-def _normal_power(shift: float, alpha: float) -> float:
-    return float(ndtr(ndtri(alpha / 2) + shift) + ndtr(ndtri(alpha / 2) - shift))
-
-
 def _by_formula(scenario: Scenario, sizes: Array) -> StudyDesign:
     if (fewest := min(sizes * scenario.least_informative())) < _FEW_EVENTS:
         warn(
             f"One group's estimate would rest on about {fewest:.1f} subjects, too few to trust a "
             "large-sample formula. Check the design with power(..., method='simulation')."
         )
-    shift = math.sqrt(scenario.noncentrality(sizes))
-    return _describe(scenario, sizes, _normal_power(shift, scenario.alpha), None)
+    return _describe(scenario, sizes, formula_power(scenario, sizes), None)
 
 
 def _describe(scenario: Scenario, sizes: Array, power: float, error: float | None) -> StudyDesign:
@@ -239,16 +238,3 @@ def _describe(scenario: Scenario, sizes: Array, power: float, error: float | Non
         rates=tuple(group.rate for group in scenario.groups),
         residual_life=tuple(group.residual_life for group in scenario.groups),
     )
-
-
-def _classical_events(scenario: Scenario, shift: float) -> dict[str, Any]:
-    """Return Jeong (2014), equations (6.4) and (6.7), with 1 / (share * share) for their 4."""
-    rates = np.array([group.rate for group in scenario.groups])
-    factor = shift**2 / scenario.shares.prod()
-    counts = {}
-    if not scenario.competing:
-        difference = (scenario.shares @ rates) * (1 / rates[0] - 1 / rates[1])
-        counts["pooled_events"] = math.ceil(factor / difference**2)
-    if abs(log_ratio := math.log(rates[1] / rates[0])) > 1e-9:
-        counts["log_rank_events"] = math.ceil(factor / log_ratio**2)
-    return counts

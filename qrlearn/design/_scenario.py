@@ -61,16 +61,6 @@ class Group:
         at_close = np.exp(-leaving * self.follow_up) * exprel(-leaving * self.accrual)
         return float((1 - at_close) / leaving)
 
-    def parametric_variance(self) -> float:
-        """Return the variance of the log quantile from exponential fits, for one subject."""
-        # The delta method: each log rate has a variance of one over its number of events.
-        through_ceiling = self.quantile / (self.ceiling - self.quantile)
-        through_ceiling /= self.total_rate * self.residual_life
-        other = 1 - self.ceiling
-        own = (self.ceiling + other * through_ceiling) ** 2 / self.rate
-        competing = other * (through_ceiling - 1) ** 2 / self.total_rate
-        return (own + competing) / self.exposure
-
     def incidence_variance(self, time: float) -> float:
         """Return the variance of the Aalen-Johansen curve at a residual time, for one subject."""
 
@@ -82,12 +72,6 @@ class Group:
 
         bend = (self.follow_up - self.t0) / time
         return time * quad(integrand, 0, 1, points=[bend] if 0 < bend < 1 else None)[0]
-
-    def nonparametric_variance(self) -> float:
-        """Return the variance of the log quantile read off the curve, for one subject."""
-        life = self.residual_life
-        density = self.rate * np.exp(-self.total_rate * life)
-        return float(self.incidence_variance(life) / (life * density) ** 2)
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Simulate times, and events coded 0 for censored, 1 of interest and 2 competing."""
@@ -208,12 +192,6 @@ class Scenario:
                 for g in self.groups
             ]
         )
-
-    def noncentrality(self, sizes: Array) -> float:
-        """Return the test's noncentrality with these numbers of subjects in the groups."""
-        parametric = self.test == "parametric"
-        variance = Group.parametric_variance if parametric else Group.nonparametric_variance
-        return self.log_ratio**2 / float(np.array([*map(variance, self.groups)]) @ (1 / sizes))
 
 
 def _pair(value: Any, name: str, *, effect: bool = False) -> list[float]:
