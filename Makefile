@@ -1,25 +1,42 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+RESULTS ?= build/validation
 
-.PHONY: demo test lint docs notebooks
+.PHONY: demo test lint docs notebooks store-notebooks validation speed
 
 demo: $(VENV)/.base
 	@$(BIN)/python docs/demo.py
 
-test: $(VENV)/.dev
+test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto
 
-lint: $(VENV)/.dev
+lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.docs
+	$(BIN)/python notebooks/run.py
+
+store-notebooks: $(VENV)/.docs
+	$(BIN)/python notebooks/run.py --store
+
+validation: $(VENV)/.base
+	$(BIN)/python -m benchmarks.validation --n-jobs -1 --output $(RESULTS)
+
+speed: $(VENV)/.base
+	$(BIN)/python -m benchmarks.speed
+
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-$(VENV)/.dev: $(VENV)/.base
-	$(BIN)/python -m pip install --quiet --editable ".[test,lint,docs]"
+# Each target installs only the extra that it needs.
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	@touch $@

@@ -1,0 +1,70 @@
+site_name: qrlearn
+site_description: Quantile residual life with scikit-learn estimators
+strict: true
+exclude_docs: |
+  *.py
+  __pycache__/
+
+theme:
+  name: readthedocs
+  navigation_depth: 3
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Start: index.md
+  - Choosing an estimator: choosing.md
+  - Input rules and limits: inputs.md
+  - Coming from other packages: migrating.md
+  - Methods:
+      - methods/one-sample.md
+      - methods/comparisons.md
+      - methods/log-linear.md
+      - methods/parametric.md
+      - methods/proportional-hazards.md
+      - methods/prevalent-cohorts.md
+      - methods/thresholds.md
+      - methods/scores.md
+      - methods/paths.md
+  - Evidence:
+      - Validation: validation.md
+      - Benchmarks: benchmarks.md
+  - API:
+      - Overview: api.md
+      - api/estimators.md
+      - api/analyses.md
+      - api/data.md
+  - Architecture: architecture.md
+
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+extra_css:
+  - style.css
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
