@@ -84,11 +84,12 @@ def test_groups_get_their_aalen_johansen_quantiles():
 @pytest.mark.parametrize("smoothing", [None, "fixed", "iterative"])
 def test_one_cause_is_the_inverse_weighted_fit(smoothing):
     X, y = make_regression(200, random_state=2, return_X_y=True)
-    tables = [
-        regression(t0=0.5, smoothing=smoothing).fit(X, y).summary()
+    several, one = (
+        regression(t0=0.5, smoothing=smoothing).fit(X, y)
         for regression in (CompetingRisksQRL, InverseWeightedQRL)
-    ]
-    pd.testing.assert_frame_equal(*tables)
+    )
+    assert_array_equal(several.params_, one.params_)
+    assert_array_equal(several.covariance_, one.covariance_)
 
 
 @pytest.mark.parametrize(
@@ -227,6 +228,16 @@ def test_a_group_without_events_is_not_identified(regression):
     y["event"][X["x0"] == 1] = False
     with pytest.raises(NotIdentifiedError, match="no quantile can be estimated"):
         regression().fit(X, y)
+
+
+@pytest.mark.parametrize(("t0", "quantile"), [(0, 0.5), (5, 0.5), (7, 0.25), (8, 0.25)])
+def test_fit_stays_sane_when_most_quantiles_lie_near_the_horizon(t0, quantile):
+    X, y = load_rotterdam(return_X_y=True)
+    with pytest.warns(ExtrapolationWarning):
+        model = InverseWeightedQRL(t0=t0, quantile=quantile).fit(X, y)
+        inside = np.count_nonzero(model.predict(X[y["time"] > t0]) < model.horizon_)
+    assert model.score(X, y) > 0
+    assert inside < 1.4 * model.n_kept_
 
 
 def test_rotterdam_has_a_root_or_says_that_it_has_none():

@@ -13,19 +13,11 @@ import numpy as np
 
 from qrlearn._numerics.censoring import Censoring
 from qrlearn._numerics.linear_program import solve_program
-from qrlearn._numerics.risk import scale_rows
+from qrlearn._numerics.risk import gram, scale_rows
 from qrlearn._numerics.scoring import cut_at_horizon
 from qrlearn._utils import Array, divide
 
 ON_FIT = 1e-9  # a log time within this of the fit lies on it
-_BLOCK = 8192
-
-
-def gram(Z: Array, weight: Array) -> Array:
-    """Return ``Z.T @ diag(weight) @ Z``, in blocks that stay in cache."""
-    starts = range(0, len(Z), _BLOCK)
-    blocks = ((Z[start : start + _BLOCK], weight[start : start + _BLOCK]) for start in starts)
-    return sum(((part.T * w) @ part for part, w in blocks), np.zeros((Z.shape[1],) * 2))
 
 
 def has_full_rank(Z: Array, weight: Array) -> bool:
@@ -130,13 +122,14 @@ class EventEquation:
     def solve_with_offset(self, offset: Array | float, guess: Array | None) -> Array | None:
         """Solve ``sum(z * (jump * below - level)) + offset = 0`` as a linear program."""
         c = self.cohort
-        if not self._spans:
+        if not self.spans:
             return None
         linear = (c.weight * (self.jump - self.level)) @ c.Z + offset
         return solve_program(c.Z, c.log_time, c.weight * self.jump, linear, guess)
 
     @cached_property
-    def _spans(self) -> bool:
+    def spans(self) -> bool:
+        """Whether the events that count span the design."""
         return has_full_rank(self.cohort.Z, self.cohort.weight * (self.jump > 0))
 
     def steps(self, low: Array, high: Array) -> Iterator[tuple[Array, Array, Array]]:

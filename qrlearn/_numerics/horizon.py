@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qrlearn._numerics.equations import ON_FIT, Cohort, CompleteCaseEquation, EventEquation
+from qrlearn._numerics.equations import ON_FIT, Cohort, EventEquation
+from qrlearn._numerics.linear_program import solve_program, take_rows
 from qrlearn._utils import Array
 
 MARGIN = 0.15  # in log time: a fit this close to the horizon could well lie beyond it
@@ -19,42 +20,72 @@ def keep_identified_rows(cohort: Cohort, guess: Array | None = None) -> tuple[Co
 
     Return the cohort and the event equation's root on it, or None if the rest identify no fit.
     """
-    beta = EventEquation(cohort).solve(guess)
-    if beta is not None and (cohort.Z @ beta < cohort.horizon - MARGIN).all():
-        return cohort, beta
-    if np.isinf(cohort.horizon).all():
+    equation = EventEquation(cohort)
+    beta = equation.solve(guess)
+    if beta is not None and (found := _trim(cohort, beta)):
+        return found
+    if np.isinf(cohort.horizon).all() or (beta := _descend(equation, beta)) is None:
         return None
-    if (found := _alternate(cohort, beta)) is None:
-        return None
-    cohort, beta = found
-    safe = cohort.replace(kept=cohort.Z @ beta < cohort.horizon - MARGIN)
-    if 2 * safe.kept_weight.sum() > cohort.kept_weight.sum():
-        on_safe = EventEquation(safe).solve(beta)
-        if on_safe is not None and _supported(safe, on_safe):
-            return safe, on_safe
-    return found if _supported(cohort, beta) else None
-
-
-def _alternate(cohort: Cohort, guess: Array | None) -> tuple[Cohort, Array] | None:
-    """Keep the rows fitted within their horizon and refit, until the set repeats."""
-    beta = CompleteCaseEquation(cohort).solve_cut(guess)
-    seen: set[bytes] = set()
-    cut, best = True, None
-    while beta is not None and len(seen) < 25:
-        # A fit to cut times that touches the horizon may belong anywhere beyond it.
-        kept = cohort.Z @ beta < cohort.horizon + (-ON_FIT if cut else ON_FIT)
-        if (key := np.packbits(kept).tobytes()) in seen:
-            break
-        seen.add(key)
+    # Without the other rows to hold it, a root can stray. Take it only if it explains all the
+    # rows about as well as the descent's end, within the noise of one chi-squared a parameter.
+    fit, tau = cohort.Z @ beta, cohort.quantile
+    variance = np.average(equation.residuals(fit) ** 2, weights=cohort.weight)
+    highest = _loss(equation, beta) + len(beta) * variance * equation.scale(fit) / tau
+    safe, within, touching = (fit < cohort.horizon - gap for gap in (MARGIN, ON_FIT, -ON_FIT))
+    affordable = cohort.weight @ safe > 0.8 * cohort.weight @ within
+    for kept in [safe] * bool(affordable) + [within, touching]:
         trial = cohort.replace(kept=kept)
         root = EventEquation(trial).solve(beta)
-        if cut := root is None:
-            beta = CompleteCaseEquation(trial).solve_cut(beta)
-        else:
-            beta, best = root, (trial, root)
-    if best is None and guess is not None and (cohort.Z @ guess <= cohort.horizon + ON_FIT).all():
-        return cohort, guess
-    return best
+        if root is not None and _loss(equation, root) <= highest and _supported(trial, root):
+            return trial, root
+    return None
+
+
+def _trim(cohort: Cohort, beta: Array) -> tuple[Cohort, Array] | None:
+    """Settle the usual case, where few fits come near the horizon and they change little."""
+    kept = cohort.Z @ beta < cohort.horizon - MARGIN
+    if kept.all():
+        return cohort, beta
+    if np.average(kept, weights=cohort.weight) < 0.9:
+        return None
+    trial = cohort.replace(kept=kept)
+    if (root := EventEquation(trial).solve(beta)) is None:
+        return None
+    room = cohort.horizon - cohort.Z @ root
+    return (trial, root) if np.where(kept, room > 0, room < 2 * MARGIN).all() else None
+
+
+def _loss(equation: EventEquation, beta: Array) -> float:
+    """Integrate the event equation, with each fit stopped at its horizon."""
+    c = equation.cohort
+    fit = np.minimum(c.Z @ beta, c.horizon)
+    return float(c.weight @ (equation.jump * np.maximum(fit - c.log_time, 0) - c.quantile * fit))
+
+
+def _descend(equation: EventEquation, guess: Array | None) -> Array | None:
+    """Find a local minimum of `_loss`, starting from fits that are too low.
+
+    Simply dropping rows and refitting can cycle among wild fits. The loss is a convex function
+    less ``jump * max(fit - horizon, 0)``. Replacing that by its tangent leaves a linear program
+    whose solution lowers the loss, so these steps end.
+    """
+    c = equation.cohort
+    events, limited = np.flatnonzero(equation.jump), np.flatnonzero(np.isfinite(c.horizon))
+    if not equation.spans:
+        return None
+    Z = take_rows(c.Z, np.r_[events, limited])
+    y = np.r_[c.log_time[events], c.horizon[limited]]
+    weight = np.r_[(c.weight * equation.jump)[events], c.quantile * c.weight[limited]]
+    beyond, beta = np.zeros(len(c.Z), dtype=bool), guess
+    for _ in range(50):
+        pull = equation.jump * ~beyond - c.quantile * np.isinf(c.horizon)
+        if (beta := solve_program(Z, y, weight, (c.weight * pull) @ c.Z, beta)) is None:
+            return None
+        before, beyond = beyond, (c.Z @ beta > c.horizon + ON_FIT) & (equation.jump > 0)
+        # A few rows more or less make no difference to the set that is finally kept.
+        if c.weight @ (before != beyond) <= 1e-3 * c.weight.sum():
+            break
+    return beta
 
 
 def _supported(cohort: Cohort, beta: Array) -> bool:

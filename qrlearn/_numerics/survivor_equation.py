@@ -64,6 +64,12 @@ class SurvivorEquation(EventEquation):
         step = float(np.average(steps, weights=c.kept_weight))
         return 0.5 * c.quantile * (1 - c.quantile) + len(beta) * step
 
+    def is_solved(self, beta: Array) -> bool:
+        """Tell whether a root lies near the point that `solve` returned."""
+        c = self.cohort
+        close = self.root_norm <= 0.5 * c.quantile * (1 - c.quantile)
+        return close or self.root_norm <= self.allowed_norm(beta)
+
     def solve(self, guess: Array | None = None) -> Array | None:
         """Return the best point near the event equation's root, and record its `root_norm`."""
         c = self.cohort

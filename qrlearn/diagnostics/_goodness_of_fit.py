@@ -13,8 +13,8 @@ from qrlearn._axes import COLORS, get_axes
 from qrlearn._data import options
 from qrlearn._estimators.base import _draw_seed
 from qrlearn._inference.parallel import one_blas_thread
-from qrlearn._numerics.equations import ON_FIT, gram
-from qrlearn._numerics.risk import scale_rows
+from qrlearn._numerics.equations import ON_FIT
+from qrlearn._numerics.risk import gram, scale_rows
 from qrlearn._numerics.smoothing import Sandwich
 from qrlearn._utils import Array, listing
 from qrlearn.semiparametric._log_linear import LogLinearQRL

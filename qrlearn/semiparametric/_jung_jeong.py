@@ -1,13 +1,15 @@
 """The regression of Jung, Jeong and Bandos (2009)."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from sklearn.exceptions import ConvergenceWarning
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
+from qrlearn._numerics.equations import Cohort, EventEquation
 from qrlearn._numerics.grid_search import search_grid
+from qrlearn._numerics.horizon import MARGIN
 from qrlearn._numerics.smoothing import Sandwich
 from qrlearn._numerics.survivor_equation import SurvivorEquation
 from qrlearn._utils import Array, warn
@@ -116,13 +118,28 @@ class JungJeongQRL(EstimatingEquationQRL):
         options.check_choice(self.solver, "solver", ("newton", "grid"))
         super()._fit(sample)
 
+    def _attempt(
+        self, everyone: Cohort, horizon: Any, guess: Array | None = None
+    ) -> tuple[EventEquation, Array] | None:
+        """Insist on the margin if need be: near the horizon, this equation is mostly noise."""
+        found = super()._attempt(everyone, horizon, guess)
+        if found is None or horizon is None or cast(SurvivorEquation, found[0]).is_solved(found[1]):
+            return found
+        cohort = found[0].cohort
+        if (start := EventEquation(cohort).solve(found[1])) is None:
+            return found
+        safe = cohort.kept & (cohort.Z @ start < cohort.horizon - MARGIN)
+        equation = SurvivorEquation(cohort.replace(kept=safe))
+        root = equation.solve(start)
+        return (equation, root) if root is not None and equation.is_solved(root) else found
+
     def _solve(self, equation: SurvivorEquation, root: Array) -> Array:
-        norm = equation.root_norm
         if self.solver == "grid":
             run = partial(self._workers.map, label="Grid")
-            root, norm = search_grid(equation, root, Sandwich(equation, root).covariance, run)
-        self.equation_norm_ = norm
-        if norm > 0 and norm > equation.allowed_norm(root):
+            covariance = Sandwich(equation, root).covariance
+            root, equation.root_norm = search_grid(equation, root, covariance, run)
+        self.equation_norm_ = norm = equation.root_norm
+        if not equation.is_solved(root):
             warn(
                 f"The estimating equation has no root near this fit (its norm is {norm:.3g}). "
                 "Censoring may depend on the covariates, or follow-up be too short: try "

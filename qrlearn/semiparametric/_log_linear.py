@@ -17,8 +17,9 @@ from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic, Wald, mahalanobis
 from qrlearn._numerics.censoring import fit_censoring
-from qrlearn._numerics.equations import ON_FIT, Cohort, CompleteCaseEquation, EventEquation, gram
+from qrlearn._numerics.equations import ON_FIT, Cohort, CompleteCaseEquation, EventEquation
 from qrlearn._numerics.horizon import keep_identified_rows, largest_quantile
+from qrlearn._numerics.risk import gram
 from qrlearn._numerics.smoothing import Sandwich
 from qrlearn._numerics.survivor_equation import SurvivorEquation
 from qrlearn._utils import Array, counted, warn

@@ -7,7 +7,7 @@ from scipy.linalg import null_space
 
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
-from qrlearn._numerics.equations import gram
+from qrlearn._numerics.risk import gram
 from qrlearn._numerics.smoothing import Sandwich, SmoothedEquation
 from qrlearn._numerics.survivor_equation import SurvivorEquation
 from qrlearn._utils import Array
