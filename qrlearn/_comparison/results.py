@@ -1,5 +1,6 @@
 """The results of comparisons, which print as tables."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from html import escape
 
@@ -10,14 +11,14 @@ from qrlearn._inference.results import HypothesisTest
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _Comparison(HypothesisTest):
+class _Comparison(HypothesisTest, ABC):
     title: str
     confidence_level: float
     interpolated: bool
 
+    @abstractmethod
     def to_frame(self) -> pd.DataFrame:
         """Return the printed table as numbers."""
-        raise NotImplementedError
 
     def __repr__(self) -> str:
         return "\n".join([self.title, "", self._formatted().to_string(), "", *self._verdicts()])
@@ -26,8 +27,9 @@ class _Comparison(HypothesisTest):
         verdicts = "<br>".join(escape(line) for line in self._verdicts())
         return f"<p><b>{escape(self.title)}</b></p>{self._formatted().to_html()}<p>{verdicts}</p>"
 
+    @abstractmethod
     def _verdicts(self) -> list[str]:
-        raise NotImplementedError
+        """Return the lines under the table."""
 
     def _method_line(self) -> str:
         return f"Method: {self.method}{', with interpolated steps' if self.interpolated else ''}"
