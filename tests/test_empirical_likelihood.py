@@ -176,3 +176,14 @@ def test_cutting_before_a_late_rush_of_censoring_is_more_precise():
         errors.append([model.coef_[0] + 0.6 for model in models])
     early, late = np.abs(errors).mean(axis=0)
     assert early < 0.8 * late
+
+
+@pytest.mark.parametrize("dependence", [0.0, 1.5])
+def test_censoring_that_depends_on_a_covariate_is_reported(dependence, recwarn):
+    rng, x = np.random.default_rng(0), np.arange(600) % 2
+    life, end = rng.weibull(1.5, 600), rng.exponential(6 * np.exp(-dependence * x))
+    model = EmpiricalLikelihoodQRL().fit(
+        x[:, None], make_target(np.minimum(life, end), life <= end)
+    )
+    model.hypothesis_test({"x0": 0})
+    assert any("Censoring depends" in str(w.message) for w in recwarn) == (dependence > 0)

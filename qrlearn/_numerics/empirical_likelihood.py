@@ -53,7 +53,7 @@ class EmpiricalLikelihood:
         """
         is_atom = (event > 0) | (time == time.max())
         rows = np.flatnonzero(is_atom)
-        rows = rows[np.argsort(time[rows], kind="stable")]
+        rows = rows[np.argsort(time[rows])]
 
         def by_gap(times: Array, weights: Array) -> Array:
             gap = time[rows].searchsorted(times, "right")

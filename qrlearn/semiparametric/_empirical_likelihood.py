@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 
-from qrlearn._inference.statistic import Statistic
+from qrlearn._inference.statistic import Statistic, mahalanobis
 from qrlearn._numerics.early_horizon import earlier_horizon
-from qrlearn._numerics.equations import Cohort, CompleteCaseEquation, EventEquation
+from qrlearn._numerics.equations import Cohort, CompleteCaseEquation, EventEquation, gram
 from qrlearn._numerics.horizon import keep_identified_rows
 from qrlearn._numerics.regression_likelihood import RegressionLikelihood
 from qrlearn._utils import Array, listing, warn
@@ -126,6 +127,25 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
             if (root := equation.solve(cut[1])) is not None:
                 return equation, root
         return found
+
+    def _check_censoring_model(self) -> None:
+        """Warn if the weighted complete rows misrepresent the covariates, enough to move the fit.
+
+        This equation needs independent censoring up to the horizon, and not just up to each fit.
+        """
+        equation = self._sandwich.equation
+        c = equation.cohort
+        excess = equation.level - c.quantile * c.kept
+        imbalance = (c.weight * excess) @ c.Z
+        if imbalance @ c.inverse_gram @ imbalance <= 4 * c.quantile * (1 - c.quantile):
+            return  # within two standard errors of uncensored data
+        # Taking the censoring curve as known errs on the side of silence.
+        noise = gram(c.Z, c.weight * excess**2)
+        if (pvalue := chdtrc(len(noise), mahalanobis(imbalance[None], noise)[0])) < 0.01:
+            warn(
+                f"Censoring depends on the covariates (p = {pvalue:.1g}), which biases the "
+                "estimates. Use JungJeongQRL or InverseWeightedQRL with censoring='cox'."
+            )
 
     def _own_statistic(self, method: str) -> Statistic:
         self._warn_of_few_subjects()
