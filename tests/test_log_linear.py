@@ -172,7 +172,7 @@ def test_horizon_finds_the_slope_when_a_quarter_lie_beyond_follow_up(regression,
     assert model.coef_[0] == pytest.approx(1.5, abs=0.1)
     assert model.horizon_ == pytest.approx(4.5 + 0.9 * (2 * np.exp(1.125) - 4.5), abs=0.02)
     assert 0.55 < model.n_kept_ / model.n_survivors_ < 0.75
-    with pytest.warns(ExtrapolationWarning, match="1 row lie beyond the horizon"):
+    with pytest.warns(ExtrapolationWarning, match="beyond the horizon"):
         model.predict([[0.1], [0.9]])
 
 

@@ -16,7 +16,7 @@ from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic, Wald, mahalanobis
-from qrlearn._numerics.censoring import fit_censoring
+from qrlearn._numerics.censoring import CoxCensoring, fit_censoring
 from qrlearn._numerics.equations import ON_FIT, Cohort, CompleteCaseEquation, EventEquation
 from qrlearn._numerics.horizon import keep_identified_rows, largest_quantile
 from qrlearn._numerics.risk import gram
@@ -177,10 +177,10 @@ class LogLinearQRL(BaseQRL):
             If a prediction lies beyond ``horizon_``.
         """
         prediction = super().predict(X)
-        if beyond := np.count_nonzero(prediction > self.horizon_ * (1 + ON_FIT)):
+        if (prediction > self.horizon_ * (1 + ON_FIT)).any():
             warn(
-                f"The predictions for {counted(beyond)} lie beyond the horizon of "
-                f"{self.horizon_:.4g}, where the data cannot check the model.",
+                f"Some predictions lie beyond the horizon of {self.horizon_:.4g}, where the data "
+                "cannot check the model.",
                 ExtrapolationWarning,
             )
         return prediction
@@ -224,10 +224,12 @@ class LogLinearQRL(BaseQRL):
         noise = gram(c.Z, c.weight * terms**2) + 0.01 * sandwich.variance
         pvalue = chdtrc(c.Z.shape[1] - 1, mahalanobis(drift, noise)[0])
         if pvalue < 0.01 and mahalanobis(drift, sandwich.variance)[0] > 4:
+            remedy = "Use censoring='cox', or a list of columns to stratify by"
+            if isinstance(c.censoring, CoxCensoring):
+                remedy = "Its hazards may not be proportional: try a list of columns to stratify by"
             warn(
-                f"Censoring depends on the covariates beyond what the model allows for (p = "
-                f"{pvalue:.1g}), which biases the estimates. Use censoring='cox', or a list of "
-                "columns to stratify by, in JungJeongQRL, InverseWeightedQRL or CompetingRisksQRL."
+                f"Censoring depends on the covariates beyond what its model allows for (p = "
+                f"{pvalue:.1g}), which biases the estimates. {remedy}."
             )
 
     @abstractmethod
