@@ -223,7 +223,8 @@ def test_an_unobserved_tail_stays_unobserved():
         model = ThresholdQRL(0.5, random_state=0).fit(X, y)
     assert_array_equal(model.params_, [2, np.inf, np.inf])
     for method in ("bootstrap", "score"):
-        assert np.isinf(model.confidence_interval(method=method)["upper"][1:]).all()
+        with pytest.warns(UserWarning, match="only 3 subjects at risk"):
+            assert np.isinf(model.confidence_interval(method=method)["upper"][1:]).all()
 
 
 def test_markers_without_follow_up_are_reported():

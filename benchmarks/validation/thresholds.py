@@ -64,6 +64,8 @@ CELLS = [
         "θ = 0.5, 23% censored",
         partial(copula, n=250, t0=MEDIAN, theta=0.5, censoring=0.23),
         survivors=41,
+        note="With 40 to 60 survivors a side, percentiles of a ratio of two step quantiles are "
+        'conservative. `method="score"` gives a shorter interval for the ratio.',
         table=ABRAMS,
     ),
     Cell(
@@ -71,6 +73,8 @@ CELLS = [
         partial(copula, n=250, t0=MEDIAN, censoring=0.63),
         survivors=9,
         targets=dict.fromkeys(NAMES, Target(judged=False)),
+        note="Only a handful are at risk at either median. Most intervals are open and the others "
+        "cover too rarely; the model warns. Choose an earlier t0 or a smaller quantile.",
         table=ABRAMS,
     ),
     Cell(

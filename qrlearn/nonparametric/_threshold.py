@@ -21,6 +21,7 @@ from qrlearn.nonparametric._base import unreached_message
 
 _SIDES = ("at or below", "above")
 _FINEST = 1e-12  # of the marker's range: a narrower window cannot be placed in floating point
+_FEW_AT_RISK = 5
 _MOST_BORROWED = 0.2
 _MISSING_BY_CHANCE = 30  # fewer rows than this can be missing from some windows by chance alone
 
@@ -190,8 +191,7 @@ class ThresholdQRL(BaseQRL):
             if np.isinf(estimate):
                 warn(f"{name.capitalize()} the threshold: {unreached_message(curve, t0, quantile)}")
                 continue
-            share = curve.borrowed_share(estimate)
-            at_risk = curve.survivors.weight @ (curve.survivors.time >= estimate)
+            share, at_risk = curve.borrowed_share(estimate), _at_risk(curve, estimate)
             if share > _MOST_BORROWED and at_risk * share > _MISSING_BY_CHANCE * (1 - share):
                 warn(
                     f"For {share:.0%} of those {name} the threshold who last to the quantile, "
@@ -208,6 +208,13 @@ class ThresholdQRL(BaseQRL):
 
     def _statistic(self, method: str) -> Statistic:
         quantile = self._question.quantile
+        for name, curve, estimate in zip(_SIDES, self._curves, self._estimate[:2], strict=True):
+            if 0 < (at_risk := _at_risk(curve, estimate)) < _FEW_AT_RISK:
+                warn(
+                    f"The quantile {name} the threshold is reached with only "
+                    f"{counted(at_risk, 'subject')} at risk, so intervals may cover less often "
+                    "than stated. Choose a smaller quantile or an earlier t0."
+                )
         if method == "bootstrap":
             refit = partial(_refit, self._curves, self._members, quantile)
             # Multipliers never empty a window, and so understate the variance of sparse ones.
@@ -240,6 +247,10 @@ class ThresholdQRL(BaseQRL):
 
     def _no_effect(self) -> dict[str, float]:
         return {"ratio": 1.0}
+
+
+def _at_risk(curve: BeranCurve, time: float) -> float:
+    return float(curve.survivors.weight @ (curve.survivors.time >= time))
 
 
 def _refit(curves: list[BeranCurve], members: list[Array], quantile: float, weight: Array) -> Array:
