@@ -1,6 +1,5 @@
 """One-sample fits, seen through the few things that a comparison needs of them."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +17,7 @@ from qrlearn._inference.contrast import Contrast, PercentileContrast, SmoothCont
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.step_contrast import StepContrast
 from qrlearn._inference.steps import Steps
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 _TARGET = [("event", np.int64), ("time", float), ("entry", float)]
@@ -75,15 +74,14 @@ class Fit:
         **changes: Any,
     ) -> "Fit":
         """Fit a copy of the estimator, with its interval. Warnings and failures get the label."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with held_warnings() as notes:
             try:
                 model = fit_clone(estimator, sample, **changes)
                 lower, upper = model._intervals(residual_life(model), level, method)[0]
                 estimate = model.predict(None)[0]
             except NotIdentifiedError as error:
                 raise NotIdentifiedError(f"{label}: {error}") from error
-        for message, category in dict.fromkeys((str(one.message), one.category) for one in caught):
+        for message, category in notes:
             warn(f"{label}: {message}", category)
         t0 = model._question.t0
         survivors = read_sample(_as_target(sample), sample.weight, t0=t0).survivors(t0)

@@ -15,7 +15,7 @@ from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.steps import plain_steps, score_steps
 from qrlearn._numerics.curve import TOUCH, Curve
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, counted, round_down, warn
 
 _LEAST_SURVIVAL = 1e-3  # below this, conditioning on a later time would cost too many digits
 
@@ -143,8 +143,7 @@ def unreached_message(curve: Curve, t0: float, quantile: float) -> str:
             f"No event of interest follows t0={t0:g}, so no quantile can be estimated and the "
             "residual life is inf. Choose an earlier t0, and check how events are coded."
         )
-    digits = 10.0 ** (2 - np.floor(np.log10(reached)))
-    largest = np.floor(reached * (1 + TOUCH / 2) * digits) / digits  # rounded down, so it works
+    largest = round_down(reached * (1 + TOUCH / 2))
     return (
         f"The curve never reaches quantile={quantile:g} after t0={t0:g}, so the residual life is "
         f"inf. The largest quantile that can be estimated is {largest:g}."
