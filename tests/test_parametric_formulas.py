@@ -53,7 +53,7 @@ def check_derivatives(law):
     assert_allclose(likelihood.weight @ likelihood.scores(point), gradient)
 
 
-@pytest.mark.parametrize(("name", "effect"), itertools.product(TRUTH, ["aft", "ph"]))
+@pytest.mark.parametrize(("name", "effect"), list(itertools.product(TRUTH, ["aft", "ph"])))
 def test_derivatives_match_finite_differences(name, effect):
     check_derivatives(Lifetime((Hazard(DISTRIBUTIONS[name], effect),)))
 

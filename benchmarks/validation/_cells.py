@@ -68,6 +68,11 @@ class Cell:
             checks.append(abs(figure.bias) <= target.max_bias)
         return all(checks) if checks else None
 
+    def nearly_met(self, outcome, figure):
+        """Tell whether a figure is outside its band by no more than twice its simulation error."""
+        low, high = self.band(outcome, figure) or (-math.inf, math.inf)
+        return 1e-9 < max(low - figure.value, figure.value - high) <= 2 * figure.error
+
 
 def study_names():
     modules = pkgutil.iter_modules([str(Path(__file__).parent)])

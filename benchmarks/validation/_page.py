@@ -39,7 +39,7 @@ def overview(studies):
                 len(judged),
                 len(judged) - len(missed),
                 len(missed),
-                sum(not _near(*entry) for entry in missed),
+                sum(not cell.nearly_met(*named) for cell, *named in missed),
                 f"{sum(result.cpu_seconds for _, result in runs) / 60:.0f}",
             ]
         )
@@ -120,14 +120,6 @@ def _misses(cell, result):
     if result.crashes:
         words.append(f"{len(result.crashes)} crashes")
     return f"**{cell.name}**", f" ({'; '.join(words)})" if words else ""
-
-
-def _near(cell, outcome, figure):
-    """Tell whether a figure is outside its band by no more than twice its simulation error."""
-    band = cell.band(outcome, figure)
-    return (
-        bool(band) and 0 < max(band[0] - figure.value, figure.value - band[1]) <= 2 * figure.error
-    )
 
 
 def _number(figure, value):

@@ -35,8 +35,17 @@ def generator(cell, index, seed=0):
     return np.random.default_rng([seed, zlib.crc32(cell_key(cell).encode()), index])
 
 
-def run_cell(cell, replicates, n_jobs=None, seed=0):
-    runs = Workers(n_jobs).map(partial(_replicate, cell, seed), range(replicates), cell.name)
+def run_cell(cell, replicates, n_jobs=None, seed=0, settle=0):
+    """Run a cell. If it misses by no more than chance would explain, go on to `settle` in all."""
+    run = partial(Workers(n_jobs).map, partial(_replicate, cell, seed), label=cell.name)
+    runs = run(range(replicates))
+    result = _summarize(cell, runs, seed)
+    if settle > replicates and any(cell.nearly_met(*named) for named in result.figures.items()):
+        return _summarize(cell, runs + run(range(replicates, settle)), seed)
+    return result
+
+
+def _summarize(cell, runs, seed):
     outcomes, crashes, warned, seconds = zip(*runs, strict=True)
     by_name = defaultdict(list)
     for named in filter(None, outcomes):
@@ -48,7 +57,7 @@ def run_cell(cell, replicates, n_jobs=None, seed=0):
     if figures and (unknown := set(cell.targets) - set(figures)):
         crashes.append(f"targets for outcomes that were never returned: {sorted(unknown)}")
     return Result(
-        replicates,
+        len(runs),
         seed,
         {name: figure for name, figure in figures.items() if figure},
         outcomes.count(None),

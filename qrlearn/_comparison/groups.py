@@ -22,7 +22,8 @@ from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import read_labels
-from qrlearn._estimators.base import BaseQRL, _draw_seed
+from qrlearn._estimators.base import BaseQRL
+from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._inference.common_contrast import CommonContrast
 from qrlearn._inference.contrast import Contrast
 from qrlearn._inference.results import HypothesisTest
@@ -198,7 +199,7 @@ def _seeds(estimator: BaseQRL, samples: Sequence[Sample]) -> list[int]:
     """Give each group its own bootstrap, by its data, so that its label makes no difference."""
     keys = [(one.weight @ one.time, one.weight @ one.event, one.weight.sum()) for one in samples]
     ranks = np.argsort(np.lexsort(np.transpose(keys)))
-    return (_draw_seed(estimator.random_state) + ranks).tolist()
+    return (draw_seed(estimator.random_state) + ranks).tolist()
 
 
 def _join(fits: Sequence[Fit], ratio: bool, interpolate: bool, n_strata: int) -> Contrast:

@@ -7,13 +7,12 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
 from qrlearn._estimators.inputs import Question, SurvivalRegressor
-from qrlearn._inference.bootstrap import Resampler
+from qrlearn._inference.bootstrap import Resampler, draw_seed
 from qrlearn._inference.parallel import Workers, one_blas_thread
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.region import ConfidenceRegion, profile_points
@@ -102,7 +101,7 @@ class BaseQRL(SurvivalRegressor, ABC):
     def _fit_draft(self, X: Any, y: Any, sample_weight: Any) -> None:
         self._question = Question.of(self)
         self._n_resamples = options.check_count(self.n_resamples, "n_resamples", 2)
-        self._seed = _draw_seed(self.random_state)
+        self._seed = draw_seed(self.random_state)
         self._statistics: dict[str, Statistic] = {}
         sample = self._read(self._encode(X, reset=True), y, sample_weight)
         if not len(sample):
@@ -373,10 +372,3 @@ class BaseQRL(SurvivalRegressor, ABC):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "params_")
-
-
-def _draw_seed(random_state: Any) -> int:
-    """Fix the bootstrap's seed at fit, so that repeated inference calls agree."""
-    if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(2**31))
-    return int(check_random_state(random_state).randint(2**31 - 1))

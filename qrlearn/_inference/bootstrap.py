@@ -4,9 +4,11 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtr, chdtri
+from sklearn.utils import check_random_state
 
 from qrlearn._data.sample import Sample
 from qrlearn._inference.parallel import Workers
@@ -14,6 +16,13 @@ from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, mahalanobis
 from qrlearn._utils import Array, finite_rows, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
+
+
+def draw_seed(random_state: Any) -> int:
+    """Fix a seed up front, so that neither repeated calls nor workers change the replicates."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    return int(check_random_state(random_state).randint(2**31 - 1))
 
 
 @dataclass(frozen=True)

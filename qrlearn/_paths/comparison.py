@@ -214,8 +214,8 @@ def _contrast_path(
         found = first._workers.map(partial(_contrast, compare, levels), models, "Contrasts")
         values[both], notes = zip(*found, strict=True)
         # The groups' own paths have already passed on what their fits have to say.
-        said = [" ".join(path.cells["note"]) for path in (first, second)]
-        fresh = [[n for n in some if not any(n[0] in text for text in said)] for some in notes]
+        said = " ".join([*first.cells["note"], *second.cells["note"]])
+        fresh = [[n for n in some if n[0].split(": ", 1)[-1] not in said] for some in notes]
         report([first._labels[first._fitted.index(cell)] for cell in both], fresh)
     table = pd.DataFrame(values, columns=[*COLUMNS, "pvalue"])
     identified = first.cells["identified"] & second.cells["identified"]

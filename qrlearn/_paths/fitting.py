@@ -13,7 +13,8 @@ from qrlearn._data import options
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
-from qrlearn._estimators.base import BaseQRL, _draw_seed
+from qrlearn._estimators.base import BaseQRL
+from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._inference.parallel import Workers
 from qrlearn._paths.bands import sidak_level
 from qrlearn._paths.cells import Cell, fit_chain, read_grid, report
@@ -124,7 +125,7 @@ def _template(estimator: BaseQRL, method: str, highest_level: float) -> BaseQRL:
     """Return a quiet, serial copy with one seed, and replicates enough for the band."""
     template = clone(estimator).set_params(n_jobs=1, verbose=0)
     if not isinstance(estimator.random_state, Integral):
-        template.set_params(random_state=_draw_seed(estimator.random_state))
+        template.set_params(random_state=draw_seed(estimator.random_state))
     if method == "bootstrap":
         given = options.check_count(estimator.n_resamples, "n_resamples", 2)
         template.set_params(n_resamples=max(given, math.ceil(4 / (1 - highest_level))))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from qrlearn._data import options
-from qrlearn._estimators.base import _draw_seed
+from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._inference.parallel import Workers
 from qrlearn._utils import Array, warn
 from qrlearn.design._formulas import classical_events, formula_power
@@ -202,7 +202,7 @@ def power(
             "simulation. Use method='formula'."
         )
     count = options.check_count(n_simulations, "n_simulations", 2)
-    seed, workers = _draw_seed(random_state), Workers(n_jobs, verbose)
+    seed, workers = draw_seed(random_state), Workers(n_jobs, verbose)
     share = simulate_power(scenario, sizes, count, seed, workers)
     return _describe(scenario, sizes, share, math.sqrt(share * (1 - share) / count))
 

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._axes import COLORS, get_axes
 from qrlearn._data import options
-from qrlearn._estimators.base import _draw_seed
+from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._inference.parallel import one_blas_thread
 from qrlearn._numerics.equations import ON_FIT
 from qrlearn._numerics.risk import gram, scale_rows
@@ -128,7 +128,7 @@ def goodness_of_fit(
         process, covariance = _cumulative_residuals(sandwich, order[:, None] <= cuts)
         values, axes = np.linalg.eigh(covariance)
         root = (axes * np.sqrt(np.where(values > 1e-12 * values[-1], values, 0.0))) @ axes.T
-        rng = np.random.default_rng(_draw_seed(random_state))
+        rng = np.random.default_rng(draw_seed(random_state))
         simulated = rng.standard_normal((n_resamples, len(cuts))) @ root
     # The floor keeps the ends, where a few rows make the whole sum, from dominating.
     spread = np.sqrt(np.diag(covariance) + 0.1 * np.diag(covariance).max())

@@ -102,7 +102,7 @@ class MaximumLikelihoodQRL(BaseQRL):
                 "the only ones of their cause; or try a distribution with fewer parameters."
             )
         else:
-            advice = self._drift_advice(heading.reshape(n_causes, -1).any(axis=0)) + (
+            advice = self._drift_advice(np.abs(heading).reshape(n_causes, -1).max(axis=0)) + (
                 " Such a parameter's value is only where the search stopped. Wald intervals take "
                 "its limit as known; method='likelihood' does not."
             )
