@@ -53,6 +53,11 @@ def counted(number: Any, noun: str = "row") -> str:
     return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
 
 
+def pvalue_words(pvalue: float) -> str:
+    """Write a p-value as a paper would: 'p = 0.032', 'p < 0.001'."""
+    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
+
+
 def round_down(value: float) -> float:
     """Keep three significant digits without passing the value, so that a quoted limit works."""
     if not value > 0:

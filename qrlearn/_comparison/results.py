@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qrlearn._inference.results import HypothesisTest
+from qrlearn._utils import pvalue_words
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -156,7 +157,7 @@ class TimeComparison(_Comparison):
 
 
 def _verdict(claim: str, test: HypothesisTest) -> str:
-    pvalue = "p < 0.0001" if test.pvalue < 1e-4 else f"p = {test.pvalue:#.3g}"
+    pvalue = pvalue_words(test.pvalue)
     return f"Test of {claim}: chi-squared = {test.statistic:.2f} on {test.df} df, {pvalue}"
 
 

@@ -8,8 +8,9 @@ quantile lies in between.
 
 import numpy as np
 
-from qrlearn._numerics.equations import Cohort, CompleteCaseEquation, gram, has_full_rank
+from qrlearn._numerics.equations import Cohort, CompleteCaseEquation, has_full_rank
 from qrlearn._numerics.horizon import MARGIN
+from qrlearn._numerics.risk import gram
 from qrlearn._utils import Array
 
 _LEVELS = (0.75, 0.5, 0.25)  # of the censoring curve, at the horizons that are tried

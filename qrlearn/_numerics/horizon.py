@@ -9,7 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from qrlearn._numerics.equations import ON_FIT, Cohort, EventEquation
-from qrlearn._numerics.linear_program import solve_program, take_rows
+from qrlearn._numerics.linear_program import solve_program
+from qrlearn._numerics.risk import take_rows
 from qrlearn._utils import Array
 
 MARGIN = 0.15  # in log time: a fit this close to the horizon could well lie beyond it

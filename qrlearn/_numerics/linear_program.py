@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
+from qrlearn._numerics.risk import take_rows
 from qrlearn._utils import Array
 
 _SMALL = 400  # below this many rows, a step costs the same whatever their number
@@ -43,11 +44,6 @@ def solve_program(
             if found is not None:
                 return found
     return _interior_point(take_rows(Z, used), y, weight, linear, anchor)
-
-
-def take_rows(Z: Array, rows: Array) -> Array:
-    """Return rows of a column-major matrix, column-major again."""
-    return Z.T.take(rows, axis=1).T
 
 
 def _spread_over(Z: Array, used: Array, values: Array) -> Array:

@@ -8,9 +8,8 @@ from scipy.special import ndtr
 
 from qrlearn._numerics.empirical_likelihood import EmpiricalLikelihood, Solution
 from qrlearn._numerics.equations import ON_FIT, EventEquation
-from qrlearn._numerics.linear_program import take_rows
 from qrlearn._numerics.newton import maximize, positive_inverse
-from qrlearn._numerics.risk import scale_rows
+from qrlearn._numerics.risk import scale_rows, take_rows
 from qrlearn._utils import Array
 
 _ACCURACY = 1e-7  # of a smoothed minimum

@@ -36,7 +36,7 @@ def scale_rows(factor: Array, values: Array) -> Array:
     return (values.T * factor).T
 
 
-def _take_rows(values: Array, index: Array) -> Array:
+def take_rows(values: Array, index: Array) -> Array:
     """Return ``values[index]``, several times faster for a column-major matrix."""
     return values.T.take(index, axis=-1).T
 
@@ -100,13 +100,13 @@ class RiskTable:
         """Give each row the entry of `per_time` at its failure, or 0 if it has none."""
         padded = np.zeros((len(per_time) + 1, *per_time.shape[1:]), order="F")
         padded[1:] = per_time
-        return _take_rows(padded, self.stop * self.failed)
+        return take_rows(padded, self.stop * self.failed)
 
     def while_at_risk(self, per_time: Array) -> Array:
         """Give each row the sum of `per_time` over the times at which it is at risk."""
         sums = running_sum(per_time)
-        total = _take_rows(sums, self.stop)
-        return total if self.start is None else total - _take_rows(sums, self.start)
+        total = take_rows(sums, self.stop)
+        return total if self.start is None else total - take_rows(sums, self.start)
 
     def martingale(self, integrand: Array, hazard: Array) -> Array:
         """Integrate against each row's failure count less its compensator."""

@@ -7,9 +7,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from qrlearn._numerics.equations import ON_FIT, EventEquation
-from qrlearn._numerics.linear_program import take_rows
 from qrlearn._numerics.newton import maximize, positive_inverse
-from qrlearn._numerics.risk import gram
+from qrlearn._numerics.risk import gram, take_rows
 from qrlearn._utils import Array
 
 _PRIOR_ROWS = 10.0  # the density in a small group is shrunk as if by this many average rows

@@ -16,7 +16,7 @@ from qrlearn._inference.parallel import one_blas_thread
 from qrlearn._numerics.equations import ON_FIT
 from qrlearn._numerics.risk import gram, scale_rows
 from qrlearn._numerics.smoothing import Sandwich
-from qrlearn._utils import Array, listing
+from qrlearn._utils import Array, listing, pvalue_words
 from qrlearn.semiparametric._log_linear import LogLinearQRL
 
 _CUTS = 50
@@ -64,7 +64,7 @@ class GoodnessOfFit:
         ax.set(xlabel=self.process.index.name, ylabel="Cumulative excess of early events")
         ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
         ax.margins(y=0.3)
-        pvalue = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.2g}"
+        pvalue = pvalue_words(self.pvalue)
         ax.legend(title=f"Goodness of fit: {pvalue}", frameon=False, alignment="left")
         return ax
 

@@ -12,6 +12,7 @@ from qrlearn._data.sample import Sample
 from qrlearn._inference.results import HypothesisTest
 from qrlearn._numerics.incidence import IncidenceCurve
 from qrlearn._numerics.length_bias import require_entry, stationarity_root
+from qrlearn._utils import pvalue_words
 from qrlearn.exceptions import NotIdentifiedError
 
 
@@ -52,7 +53,7 @@ class StationarityTest(HypothesisTest):
             (self.forward, "Entry to event", COLORS[1], "--"),
         ]:
             ax.step(curve.index, curve.to_numpy(), style, where="post", color=color, label=label)
-        pvalue = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.3f}"
+        pvalue = pvalue_words(self.pvalue)
         ax.set(xlabel="Duration", ylabel="Share lasting longer", xlim=(0, None), ylim=(0, 1.02))
         ax.legend(title=f"Stationary onset: {pvalue}", frameon=False, alignment="left")
         return ax
