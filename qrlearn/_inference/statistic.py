@@ -12,7 +12,7 @@ from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Quantities
 from qrlearn._utils import Array, finite_rows
 
-_DOUBLINGS = 12  # still accepted 4,096 steps away means that the end is open
+_FARTHEST = 4096.0  # still accepted this many steps away means that the end is open
 
 
 def critical_value(level: float, df: int = 1) -> float:
@@ -26,11 +26,12 @@ def find_end(
     step: float,
     critical: float,
     tolerance: float = 1e-6,
+    farthest: float = _FARTHEST,
 ) -> float:
     """Walk from an accepted `centre` to where the statistic first passes `critical`.
 
     `step` is a signed guess of the distance, and `tolerance` is relative to it. An end that is
-    never met is infinite.
+    not met within `farthest` such steps is infinite.
     """
     root = np.sqrt(critical)
     known = {0.0: -root}
@@ -44,7 +45,7 @@ def find_end(
 
     inside, outside = 0.0, 1.0
     while excess(outside) <= 0:
-        if outside > 2**_DOUBLINGS:
+        if outside > farthest:
             return np.copysign(np.inf, step)
         growth = 1.1 * root / max(excess(outside) + root, 0.55 * root)
         inside, outside = outside, outside * (growth if outside < 4 else 2.0)
@@ -64,6 +65,8 @@ class Statistic(ABC):
     covariance: Array
     tolerance: float = 1e-6
     """The accuracy of an interval's ends, relative to its half width."""
+    farthest: float = _FARTHEST
+    """An end is open if a value this many Wald half widths away is accepted."""
 
     @abstractmethod
     def profile(self, quantities: Quantities, values: Array) -> float:
@@ -104,7 +107,8 @@ class Statistic(ABC):
         def statistic(value: float) -> float:
             return self.profile(one, np.array([value]))
 
-        return [find_end(statistic, centre, s * step, critical, self.tolerance) for s in (-1, 1)]
+        search = critical, self.tolerance, self.farthest
+        return [find_end(statistic, centre, side * step, *search) for side in (-1, 1)]
 
 
 class Wald(Statistic):

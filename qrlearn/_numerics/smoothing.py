@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from qrlearn._numerics.equations import ON_FIT, EventEquation
-from qrlearn._numerics.newton import maximize, positive_inverse
+from qrlearn._numerics.newton import Optimum, maximize, positive_inverse
 from qrlearn._numerics.risk import gram, take_rows
 from qrlearn._utils import Array
 
@@ -123,7 +123,7 @@ class SmoothedEquation:
         self.Z, self.log_time = take_rows(c.Z, self.rows), c.log_time[self.rows]
         self.weight, self.bandwidth = (c.weight * equation.jump)[self.rows], bandwidth[self.rows]
         self.constant = offset - (c.weight * equation.level) @ c.Z
-        self.ridge, self.tolerance = 1e-4 * sandwich.slope, 1e-8 * sandwich.scale
+        self.slope, self.tolerance = sandwich.slope, 1e-8 * sandwich.scale
 
     def below(self, beta: Array, widen: float = 1.0) -> Array:
         """Return the smoothed indicators of `rows`."""
@@ -133,24 +133,39 @@ class SmoothedEquation:
         """Return the estimating function, given the indicators."""
         return (self.weight * below) @ self.Z + self.constant
 
-    def solve(self, start: Array, free: Array | None = None, widen: float = 1.0) -> Array:
-        """Solve the equation's components along the columns of `free`, moving only along them."""
+    def solve(
+        self, start: Array, free: Array | None = None, widen: float = 1.0, *, near: bool = False
+    ) -> Array:
+        """Solve the equation's components along the columns of `free`, moving only along them.
+
+        Where the events run out before there is a root, the result is far away, or with `near`
+        a compromise between that and `start`.
+        """
         free = np.eye(len(start)) if free is None else free
         if not free.size:
             return start
+        found = self._descend(start, free, widen)
+        if near and found.drift is not None:
+            found = self._descend(start, free, widen, pull=1.0)
+        return start + free @ found.point
+
+    def _descend(self, start: Array, free: Array, widen: float, pull: float = 0.0) -> Optimum:
+        """Minimise the equation's integral, held to `start` by `pull` times its mean slope."""
         bandwidth = widen * self.bandwidth
         origin, design = (self.Z @ start - self.log_time) / bandwidth, free.T @ self.Z.T / bandwidth
         weight, constant = self.weight * bandwidth, self.constant @ free
-        ridge = free.T @ self.ridge @ free
+        slope = free.T @ self.slope @ free
+        spring, ridge = pull * slope, (pull + 1e-4) * slope
 
         def objective(shift: Array) -> tuple[float, Array, Array]:
             distance = origin + shift @ design
             below, density = weight * ndtr(distance), weight * _normal_density(distance)
-            loss = below @ distance + density.sum() + constant @ shift
-            return -loss, -(design @ below + constant), (design * density) @ design.T + ridge
+            force = spring @ shift
+            loss = below @ distance + density.sum() + (constant + force / 2) @ shift
+            gradient = design @ below + constant + force
+            return -loss, -gradient, (design * density) @ design.T + ridge
 
-        found = maximize(objective, np.zeros(free.shape[1]), tolerance=self.tolerance)
-        return start + free @ found.point
+        return maximize(objective, np.zeros(free.shape[1]), tolerance=self.tolerance)
 
 
 def smoothed_root(equation: EventEquation, start: Array, bandwidth: Array) -> Array:

@@ -7,11 +7,12 @@ from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._numerics.equations import ON_FIT
 from qrlearn._numerics.secant import secant_least_squares
-from qrlearn._utils import Array
+from qrlearn._utils import Array, warn
 from qrlearn.semiparametric._smoothed_score import SmoothedScore, unit_rows
 
 # How far to search a line, in standard errors and in steps: alone, and as one of several.
 _ALONE, _IN_TURN = (6.0, 300_000), (0.75, 5_000)
+_COARSE = 1.0  # the mean of a chi-squared with one degree of freedom
 _MOST_CELLS = 2**21  # rows times grid points, in one vectorised block
 
 
@@ -25,6 +26,7 @@ class Dispersion(Statistic):
     """
 
     tolerance = 1e-3
+    farthest = 32.0  # out there the steps have run out, and only a lost search would reject
 
     def __init__(self, smoothed: SmoothedScore) -> None:
         self.smoothed, sandwich = smoothed, smoothed.sandwich
@@ -33,13 +35,40 @@ class Dispersion(Statistic):
         values, axes = np.linalg.eigh(sandwich.variance)
         self.whiten = (axes / np.sqrt(values)).T
         self.slope = self.whiten @ sandwich.slope
+        self.coarse = self._half_steps(sandwich.fit) > _COARSE
+        if self.coarse:
+            warn(
+                "Tied times or large censoring weights make the estimating function jump far "
+                "past 0 at the estimate, so the published statistic could reject every value. "
+                "Here it also accepts whatever method='smoothed' accepts."
+            )
+
+    def _half_steps(self, fit: Array) -> float:
+        """Return how far from 0 the steps at the fit can keep the statistic."""
+        c = self.equation.cohort
+        steps = self.equation.steps(fit - 2 * ON_FIT, fit)
+        rows, _, sizes = map(np.concatenate, zip(*steps, strict=True))
+        # Rows with the same covariates step together. Rounding makes their copies equal.
+        design, alike = np.unique(c.Z[rows].round(9), axis=0, return_inverse=True)
+        sizes = np.bincount(alike.ravel(), sizes * c.weight[rows], len(design))
+        return float(((self.whiten @ design.T * sizes / 2) ** 2).sum())
 
     def _whitened(self, beta: Array) -> Array:
         return self.whiten @ self.equation.value(beta)
 
     def profile_many(self, quantities: Quantities, points: Array) -> Array:
         if len(quantities) < len(self.estimate):
-            return super().profile_many(quantities, points)
+            found = np.array([self._minimum(quantities, point) for point in points])
+        else:
+            found = self._at_points(quantities, points)
+        if self.coarse:
+            return np.minimum(found, self.smoothed.profile_many(quantities, points))
+        return found
+
+    def profile(self, quantities: Quantities, values: Array) -> float:
+        return float(self.profile_many(quantities, values[None])[0])
+
+    def _at_points(self, quantities: Quantities, points: Array) -> Array:
         betas = np.linalg.solve(quantities.jacobian(self.estimate), points.T)
         n_blocks = 1 + len(points) * len(self.equation.jump) // _MOST_CELLS
         blocks = np.array_split(betas, min(n_blocks, len(points)), axis=1)
@@ -47,13 +76,11 @@ class Dispersion(Statistic):
         # The estimate is a root once the rows on its fit may count in part.
         return np.where(np.abs(betas.T - self.estimate).max(axis=1) < ON_FIT, 0.0, values)
 
-    def profile(self, quantities: Quantities, values: Array) -> float:
-        if len(quantities) == len(self.estimate):
-            return float(self.profile_many(quantities, values[None])[0])
+    def _minimum(self, quantities: Quantities, values: Array) -> float:
         contrast, values = unit_rows(quantities.jacobian(self.estimate), values)
         if np.abs(contrast @ self.estimate - values).max() < ON_FIT:
             return 0.0
-        beta = self.smoothed.null_fit(contrast, values)[0]
+        beta = self.smoothed.null_fit(contrast, values, near=True)[0]
         # Directions of one standard error, along which the statistic is nearly separable.
         free = null_space(contrast)
         _, lengths, right = np.linalg.svd(self.slope @ free, full_matrices=False)

@@ -11,10 +11,12 @@ from qrlearn._numerics.equations import Cohort, CompleteCaseEquation, EventEquat
 from qrlearn._numerics.horizon import keep_identified_rows
 from qrlearn._numerics.regression_likelihood import RegressionLikelihood
 from qrlearn._numerics.risk import gram
-from qrlearn._utils import Array, listing, warn
+from qrlearn._utils import Array, counted, listing, warn
+from qrlearn.exceptions import ExtrapolationWarning
 from qrlearn.semiparametric._likelihood_ratio import SmoothedRatio, StepRatio
 from qrlearn.semiparametric._log_linear import LogLinearQRL
 
+_LEAST_SHARE = 0.08  # of the survivors, as an effective size: the usual horizon keeps over 0.1
 _LEAST_EXPECTED = 5  # subjects on each side of the quantile: the usual rule for a chi-squared test
 
 
@@ -129,6 +131,18 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
                 return equation, root
         return found
 
+    def _solve(self, equation: CompleteCaseEquation, root: Array) -> Array:
+        weight, inverse = equation.cohort.weight, equation.complete
+        effective = (weight @ inverse) ** 2 / (weight @ inverse**2)
+        if effective < _LEAST_SHARE * weight @ equation.cohort.kept:
+            warn(
+                "The last few rows stand for all who were censored before them, so this fit is "
+                f"worth only {counted(effective, 'subject')} and can be far off, even in sign. "
+                "Choose a lower quantile, or use InverseWeightedQRL.",
+                ExtrapolationWarning,
+            )
+        return root
+
     def _check_censoring_model(self) -> None:
         """Warn if the weighted complete rows misrepresent the covariates, enough to move the fit.
 
@@ -166,5 +180,6 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
             warn(
                 f"Inference on {listing(self.params_.index[few])} rests in effect on fewer than "
                 f"{_LEAST_EXPECTED} subjects on one side of the quantile, where empirical "
-                "likelihood is too confident. Merge rare levels, or use JungJeongQRL."
+                "likelihood is too confident. Use JungJeongQRL; or merge rare levels, take the "
+                "log of a skewed covariate, or choose a quantile nearer 0.5."
             )

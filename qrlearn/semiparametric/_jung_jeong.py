@@ -13,6 +13,7 @@ from qrlearn._numerics.horizon import MARGIN
 from qrlearn._numerics.smoothing import Sandwich
 from qrlearn._numerics.survivor_equation import SurvivorEquation
 from qrlearn._utils import Array, warn
+from qrlearn.semiparametric._advice import other_censoring_model
 from qrlearn.semiparametric._estimating_equation import EstimatingEquationQRL
 
 
@@ -140,10 +141,11 @@ class JungJeongQRL(EstimatingEquationQRL):
             root, equation.root_norm = search_grid(equation, root, covariance, run)
         self.equation_norm_ = norm = equation.root_norm
         if not equation.is_solved(root):
+            remedy = other_censoring_model(equation.cohort.censoring)
             warn(
                 f"The estimating equation has no root near this fit (its norm is {norm:.3g}). "
-                "Censoring may depend on the covariates, or follow-up be too short: try "
-                "censoring='cox', a lower quantile, or InverseWeightedQRL.",
+                "Follow-up may be too short: try a lower quantile, or InverseWeightedQRL. Or the "
+                f"model of censoring may be wrong: try {remedy}.",
                 ConvergenceWarning,
             )
         return root

@@ -16,7 +16,7 @@ from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic, Wald, mahalanobis
-from qrlearn._numerics.censoring import CoxCensoring, fit_censoring
+from qrlearn._numerics.censoring import fit_censoring
 from qrlearn._numerics.equations import ON_FIT, Cohort, CompleteCaseEquation, EventEquation
 from qrlearn._numerics.horizon import keep_identified_rows, largest_quantile
 from qrlearn._numerics.risk import gram
@@ -24,6 +24,7 @@ from qrlearn._numerics.smoothing import Sandwich
 from qrlearn._numerics.survivor_equation import SurvivorEquation
 from qrlearn._utils import Array, counted, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
+from qrlearn.semiparametric._advice import not_identified, other_censoring_model, short_groups
 
 
 class LogLinearQRL(BaseQRL):
@@ -54,7 +55,7 @@ class LogLinearQRL(BaseQRL):
         )
         found = self._attempt(everyone, horizon, self._warm_start())
         if found is None:
-            raise NotIdentifiedError(self._why_not(everyone, horizon))
+            raise NotIdentifiedError(self._why_not(everyone, horizon, sample.X))
         equation, start = found
         self._report_horizon(everyone, equation.cohort, horizon)
         beta = self._solve(equation, start)
@@ -96,26 +97,14 @@ class LogLinearQRL(BaseQRL):
                     return equation, root
         return None
 
-    def _why_not(self, everyone: Cohort, horizon: Any) -> str:
-        question = self._question
+    def _why_not(self, everyone: Cohort, horizon: Any, X: Array) -> str:
         largest = largest_quantile(
             lambda quantile: bool(self._attempt(everyone.replace(quantile=quantile), horizon)),
-            question.quantile,
+            everyone.quantile,
         )
-        events = f"events of cause {question.cause}" if question.cause else "events"
-        within = f"horizon={horizon:g}" if isinstance(horizon, float) else "follow-up"
-        start = f"The {question.quantile:g} quantile at t0={question.t0:g} is not identified"
-        if largest is None:
-            return (
-                f"{start}, and no quantile can be estimated: some group or combination of "
-                f"covariates has no {events} within {within}. Merge rare levels, drop covariates "
-                "or choose an earlier t0."
-            )
-        return (
-            f"{start}: too few {events} occur within {within}, overall or in some group. The "
-            f"largest quantile that can be estimated is {largest:g}. Lower quantile, merge rare "
-            "levels, or extrapolate with a parametric model."
-        )
+        limit = everyone.horizon if horizon is None else _horizons(everyone, horizon)[-1]
+        groups = short_groups(everyone.replace(horizon=limit), X, self._feature_names)
+        return not_identified(self._question, horizon, largest, groups)
 
     def _report_horizon(self, everyone: Cohort, cohort: Cohort, horizon: Any) -> None:
         self.horizon_ = float(np.exp(cohort.horizon.max()))
@@ -224,12 +213,10 @@ class LogLinearQRL(BaseQRL):
         noise = gram(c.Z, c.weight * terms**2) + 0.01 * sandwich.variance
         pvalue = chdtrc(c.Z.shape[1] - 1, mahalanobis(drift, noise)[0])
         if pvalue < 0.01 and mahalanobis(drift, sandwich.variance)[0] > 4:
-            remedy = "Use censoring='cox', or a list of columns to stratify by"
-            if isinstance(c.censoring, CoxCensoring):
-                remedy = "Its hazards may not be proportional: try a list of columns to stratify by"
             warn(
                 f"Censoring depends on the covariates beyond what its model allows for (p = "
-                f"{pvalue:.1g}), which biases the estimates. {remedy}."
+                f"{pvalue:.1g}), which biases the estimates. Try "
+                f"{other_censoring_model(c.censoring)}."
             )
 
     @abstractmethod

@@ -38,9 +38,7 @@ class SmoothedScore(Statistic):
         self.smoothed = SmoothedEquation(
             sandwich, np.maximum(bandwidth, sandwich.least_bandwidth), offset
         )
-        self.root = self.smoothed.solve(self.estimate)
-        early = c.weight * equation.jump * below
-        self.skew = (early @ equation.jump) / max(early.sum(), 1e-300) - 2 * c.quantile
+        self.root = self.smoothed.solve(self.estimate, near=True)
         self._last: _Contrast | None = None
 
     def _prepared(self, contrast: Array) -> "_Contrast":
@@ -68,14 +66,17 @@ class SmoothedScore(Statistic):
         wald = (gap - apart) @ precision @ (gap - apart)
         return float(16 * off @ precision @ off + min(16 * wald, 0.25))
 
-    def null_fit(self, contrast: Array, values: Array) -> tuple[Array, float]:
+    def null_fit(
+        self, contrast: Array, values: Array, *, near: bool = False
+    ) -> tuple[Array, float]:
         """Solve the smoothed equation under ``contrast @ beta == values``.
 
         Far from the estimate the bandwidth grows, by the factor that is returned as well.
         """
         prepared, gap = self._prepared(contrast), values - contrast @ self.root
         widen = max(1.0, np.sqrt(max(gap @ prepared.precision @ gap, 0.0)) / 4)
-        return self.smoothed.solve(self.root + prepared.follow @ gap, prepared.free, widen), widen
+        start = self.root + prepared.follow @ gap
+        return self.smoothed.solve(start, prepared.free, widen, near=near), widen
 
     def _score(self, contrast: Array, beta: Array, widen: float) -> float:
         equation = self.sandwich.equation
@@ -86,7 +87,11 @@ class SmoothedScore(Statistic):
         influence = equation.event_influence(below, columns) + offset_influence
         # A squared residual moves with the residual, whose mean is 0 under the null. Taking
         # that part out turns a Wald-like variance into one like Wilson's.
-        drift = self.skew * (equation.jump * below - equation.level)
+        # The slope is set by the typical jump, among the rows that the hypothesis is about.
+        counted = equation.jump * below
+        early = weight * np.einsum("ij,ij->i", columns, columns) * counted
+        jump = (early @ equation.jump + 1e-12) / (early.sum() + 1e-12)
+        drift = (jump - 2 * equation.cohort.quantile) * (counted - equation.level)
         variance = (influence.T * weight) @ influence - (columns.T * (weight * drift)) @ columns
         # It is relative to that of uncensored data, and cannot truly be far below it.
         ratios, axes = np.linalg.eigh(variance)
