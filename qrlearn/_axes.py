@@ -21,6 +21,11 @@ def get_axes(ax: Any) -> Any:
     return ax
 
 
+def with_unit(label: str, unit: str | None) -> str:
+    """Add the unit of time to an axis label."""
+    return f"{label} ({unit})" if unit else label
+
+
 def legend_above(ax: Any, *entries: Any) -> None:
     """Put the legend over the axes, where it hides no data."""
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1.02), "borderaxespad": 0, "ncols": 3}

@@ -95,13 +95,13 @@ def plot_forest(
     aliased = np.isnan(values[..., 0]).all(axis=0)
     labels = [name + " (aliased)" * int(flag) for name, flag in zip(names, aliased, strict=True)]
     ax.set_yticks(range(len(names)), labels)
-    ax.tick_params(axis="y", length=0)
+    ax.tick_params(axis="y", length=0, pad=7)
     if isinstance(models, Mapping):
         legend_above(ax)
     else:
         numbers = ax.secondary_yaxis("right")
-        numbers.set_ticks(range(len(names)), _written(values[0]))
-        numbers.tick_params(length=0)
+        numbers.set_ticks(range(len(names)), _written(values[0], null))
+        numbers.tick_params(length=0, pad=9)
         numbers.spines[:].set_visible(False)
     return ax
 
@@ -133,11 +133,16 @@ def _draw_intervals(
             ax.plot([edge] * beyond.sum(), place[beyond], marker, color=color, clip_on=False)
 
 
-def _written(rows: Array) -> list[str]:
+def _written(rows: Array, null: float | None) -> list[str]:
     """Write each estimate and interval with the decimals that the interval's width calls for."""
     texts = []
     for estimate, lower, upper in rows.tolist():
-        width = min(upper - lower, 10.0) if upper > lower else 1.0
+        # No end may be rounded on to the null, which would hide on which side of it it lies.
+        gaps = [
+            upper - lower,
+            *(10 * abs(end - null) for end in (lower, upper) if null is not None),
+        ]
+        width = min([10.0, *(gap for gap in gaps if gap > 0)])
         decimals = int(np.clip(1 - np.floor(np.log10(width)), 2, 8))
         spec = f".{decimals}f" if abs(estimate) < 1e5 else ".3g"
         text = f"{estimate:{spec}} ({lower:{spec}}, {upper:{spec}})".replace("inf", "∞")

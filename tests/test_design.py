@@ -16,9 +16,9 @@ GROUP = Group(0.3, 0.1, dropout=0.05, accrual=4.0, follow_up=2.0, t0=1.0, quanti
 
 
 def test_example_6_1():
-    design = sample_size(RATES)
+    design = sample_size(rates=RATES)
     assert (design.pooled_events, design.log_rank_events) == (237, 247)
-    printed = sample_size([0.05, 0.0375])  # the book's figures belong to this hazard ratio
+    printed = sample_size(rates=[0.05, 0.0375])  # the book's figures belong to this hazard ratio
     assert printed.pooled_events == pytest.approx(369, abs=1)
     assert printed.log_rank_events == pytest.approx(379, abs=1)
     assert "237 by the pooled formula" in repr(design)
@@ -27,16 +27,16 @@ def test_example_6_1():
 @pytest.mark.parametrize("quantile", [0.2, 0.5])
 def test_closed_forms_without_censoring(quantile):
     each = 2 * (SHIFT / np.log(0.7)) ** 2
-    parametric = sample_size(RATES, quantile=quantile, test="parametric")
+    parametric = sample_size(rates=RATES, quantile=quantile, test="parametric")
     assert parametric.group_sizes == (np.ceil(each),) * 2
     assert parametric.n_events == pytest.approx(parametric.n_subjects)
     inflation = quantile / (1 - quantile) / np.log(1 - quantile) ** 2
-    close = [sample_size([1, 0.99], quantile=quantile, test=test) for test in TESTS]
+    close = [sample_size(rates=[1, 0.99], quantile=quantile, test=test) for test in TESTS]
     assert close[0].n_subjects / close[1].n_subjects == pytest.approx(inflation, rel=1e-3)
 
 
 def test_only_survivors_of_t0_inform_the_nonparametric_test():
-    later, first = (sample_size([0.05, 0.049], t0=t0).n_subjects for t0 in (10, 0))
+    later, first = (sample_size(rates=[0.05, 0.049], t0=t0).n_subjects for t0 in (10, 0))
     assert later / first == pytest.approx(np.exp(0.495), rel=1e-3)
 
 
@@ -55,7 +55,7 @@ def test_a_group_matches_a_large_simulated_one():
 
 @pytest.mark.parametrize(("rates", "competing"), [(RATES, 0.03), ([0.1, 0.035], 0.02)])
 def test_the_parametric_size_holds_where_the_quantile_is_barely_reached(rates, competing):
-    design = sample_size(rates, competing_rates=competing, test="parametric")
+    design = sample_size(rates=rates, competing_rates=competing, test="parametric")
     rng, size = np.random.default_rng(0), design.group_sizes[0]
     total = np.array(rates) + competing
     exposure = rng.gamma(size, 1 / total, (40_000, 2))
@@ -101,11 +101,11 @@ def test_simulation_finds_the_planned_power(test, competing):
 
 def test_simulation_does_not_depend_on_the_workers():
     options = {"method": "simulation", "n_simulations": 20, "random_state": 1}
-    assert power(300, RATES, **options) == power(300, RATES, n_jobs=2, **options)
+    assert power(300, rates=RATES, **options) == power(300, rates=RATES, n_jobs=2, **options)
 
 
 def test_without_a_difference_the_power_is_the_level():
-    assert power(500, [0.05, 0.05], alpha=0.01).power == pytest.approx(0.01)
+    assert power(500, rates=[0.05, 0.05], alpha=0.01).power == pytest.approx(0.01)
 
 
 @pytest.mark.parametrize(
@@ -132,6 +132,6 @@ def test_an_impossible_design_names_its_cause(options, message):
 
 def test_doubtful_designs_warn():
     with pytest.warns(ExtrapolationWarning, match="constant hazards"):
-        sample_size(RATES, accrual=3, follow_up=3, test="parametric")
+        sample_size(rates=RATES, accrual=3, follow_up=3, test="parametric")
     with pytest.warns(UserWarning, match="too few to trust"):
-        assert sample_size([1, 0.001]).n_subjects < 20
+        assert sample_size(rates=[1, 0.001]).n_subjects < 20

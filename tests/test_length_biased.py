@@ -122,7 +122,9 @@ def test_ties_survive_a_change_of_unit_and_weights_equal_repeats():
     curve = LengthBiasedCurve(read_sample(y, weight), 0.0)
     other = np.repeat(rescaled(y, 1 / 12), weight)[::-1]
     assert_allclose(LengthBiasedCurve(read_sample(other), 0.0).cdf, curve.cdf)
-    assert check_stationarity(other).z == pytest.approx(check_stationarity(y, weight).z)
+    assert check_stationarity(other).z == pytest.approx(
+        check_stationarity(y, sample_weight=weight).z
+    )
 
 
 @pytest.mark.parametrize("method", ["score", "bootstrap", "plain"])

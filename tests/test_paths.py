@@ -295,7 +295,11 @@ def test_a_path_of_means_can_be_drawn():
 def test_a_threshold_path_draws_its_ratio():
     path = residual_life_path(ThresholdQRL(0.0), X[["dose"]], Y, t0=[0, 1], method="score")
     ax = path.plot()
-    assert (ax.get_ylabel(), ax.get_yscale(), ax.lines[0].get_ydata()) == ("Ratio", "log", [1, 1])
+    assert (ax.get_ylabel(), ax.get_yscale(), ax.lines[0].get_ydata()) == (
+        "Ratio, above / below",
+        "log",
+        [1, 1],
+    )
 
 
 def test_the_forest_plot_shows_the_summary():

@@ -12,7 +12,8 @@ set.seed(0)
 
 qris_job <- function(method, se) {
   suppressMessages(library(qris))
-  frame <- data.frame(time, event, x)
+  # qris counts the last row as an event whatever it holds, so put a real one there.
+  frame <- data.frame(time, event, x)[order(event), ]
   formula <- reformulate(colnames(x), "Surv(time, event)")
   function() {
     fit <- qris(formula, frame, t0 = 0, Q = 0.5, nB = 100, method = method, se = se)

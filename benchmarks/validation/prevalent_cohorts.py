@@ -42,10 +42,15 @@ def two_groups(rng, t0, censored, scale):
     design = {"t0": t0, "follow_up": FOLLOW_UP[censored], "random_state": rng}
     y = np.concatenate([make_prevalent_cohort(200, scale=s, **design).target for s in (2, scale)])
     outcome, groups = Size if scale == 2 else Power, np.repeat([0, 1], 200)
-    return {
-        name: outcome(compare_groups(estimator(t0=t0), y, groups).pvalue)
-        for name, estimator in ESTIMATORS.items()
-    }
+    results = {name: compare_groups(kind(t0=t0), y, groups) for name, kind in ESTIMATORS.items()}
+    found = {name: outcome(result.pvalue) for name, result in results.items()}
+    if scale != 2:
+        first, second = (np.hypot(s * np.log(2) ** 0.5, t0) - t0 for s in (2, scale))
+        for name, result in results.items():
+            found[f"{name} log ratio SD"] = Estimate(
+                np.log(result.estimate), np.log(second / first)
+            )
+    return found
 
 
 def stationarity(rng, n, months=False, **design):

@@ -19,6 +19,7 @@ from qrlearn._inference.step_contrast import StepContrast
 from qrlearn._inference.steps import Steps
 from qrlearn._utils import Array, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
+from qrlearn.nonparametric._base import CurveQRL
 
 _TARGET = [("event", np.int64), ("time", float), ("entry", float)]
 
@@ -112,6 +113,14 @@ class Fit:
         error = self.test.standard_errors(quantity)[0]
         return error * self.row["estimate"] if quantity.log[0] else error
 
+    def resolution(self) -> float:
+        """Return how far the estimate of a curve moves when it moves at all; 0 if it is smooth."""
+        if not isinstance(self.model, CurveQRL):
+            return 0.0
+        times = np.r_[0.0, self.model._fitted_curve.times]
+        step = int(np.searchsorted(times, self.row["estimate"]))
+        return float(np.diff(times[max(step - 1, 0) : step + 2]).max(initial=0.0))
+
     def replicates(self) -> tuple[Array, Array]:
         """Return the least and the most that each bootstrap replicate can be."""
         if not isinstance(self.test, Bootstrap):  # the model found nothing to resample
@@ -155,9 +164,10 @@ def join(
 
 
 def join_replicates(
-    estimates: Array, least: Array, most: Array, ratio: bool, *, normal: bool = False
+    fits: Sequence[Fit], least: Array, most: Array, ratio: bool, *, normal: bool = False
 ) -> Contrast:
     """Use percentiles for two estimates; for more, or with `normal`, the replicates' spread."""
+    estimates = estimates_of(fits)
     if len(estimates) == 2 and not normal:
         return PercentileContrast(estimates, least, most, ratio)
     values = np.log(most) if ratio else most
@@ -171,10 +181,12 @@ def join_replicates(
             "error and does not count in the test. Use the default method."
         )
     drawn_in = np.where(known, np.clip(values, low, high), 0.0)
-    errors = drawn_in.std(axis=0, ddof=1) / _drawn_in_spread(outer / len(values))
-    errors = np.where(known, errors * (np.where(known, estimates, 1.0) if ratio else 1.0), np.inf)
-    centred = drawn_in - drawn_in.mean(axis=0)
-    return WaldContrast(estimates, errors, ratio, correlation_of(centred.T @ centred))
+    drawn_in *= np.where(known & ratio, estimates, 1.0) / _drawn_in_spread(outer / len(values))
+    # With tied times all replicates can agree, while another sample would land one step away.
+    steps = np.array([fit.resolution() for fit in fits])
+    covariance = np.cov(drawn_in.T) + np.diag((steps / 2) ** 2)
+    errors = np.where(known, np.sqrt(covariance.diagonal()), np.inf)
+    return WaldContrast(estimates, errors, ratio, correlation_of(covariance))
 
 
 def _drawn_in_spread(share: float) -> float:

@@ -12,7 +12,6 @@ from qrlearn._comparison.fits import (
     check_horizons,
     check_options,
     describe,
-    estimates_of,
     join,
     join_replicates,
 )
@@ -27,9 +26,10 @@ from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._inference.common_contrast import CommonContrast
 from qrlearn._inference.contrast import Contrast
 from qrlearn._inference.results import HypothesisTest
-from qrlearn._utils import Array, counted, listing, warn
+from qrlearn._utils import Array, counted, listing, pvalue_words, warn
 
 _MOST_CELLS = 1000
+_STRATA_DISAGREE = 0.01
 
 
 def compare_groups(
@@ -133,10 +133,15 @@ def compare_groups(
             details["strata"] = _strata_table(list(fits), parts, statistics, level)
             details["common"] = HypothesisTest(overall.statistic(null), 1, method)
             details["homogeneity"] = HypothesisTest(overall.heterogeneity, len(parts) - 1, method)
+            if (pvalue := details["homogeneity"].pvalue) < _STRATA_DISAGREE:
+                warn(
+                    f"The strata have no {contrast} in common ({pvalue_words(pvalue)}), so the "
+                    "common estimate and its interval mislead. Read each stratum's in .strata."
+                )
     model = every_fit[0].model
     return GroupComparison(
         statistic=float(sum(statistics)),
-        df=len(cells) - len(fits),
+        df=max(sum(part.df for part in parts), 1),
         method=method,
         title=f"{describe(model)} at t0 = {model._question.t0:g} ({type(model).__name__})",
         confidence_level=level,
@@ -207,7 +212,7 @@ def _join(fits: Sequence[Fit], ratio: bool, interpolate: bool, n_strata: int) ->
         return join(fits, ratio, interpolate)
     least, most = np.stack([fit.replicates() for fit in fits], axis=-1)
     # A percentile test cannot go below a p-value of 2 / n_resamples, so its sums would mislead.
-    return join_replicates(estimates_of(fits), least, most, ratio, normal=n_strata > 1)
+    return join_replicates(fits, least, most, ratio, normal=n_strata > 1)
 
 
 def _strata_table(

@@ -26,7 +26,7 @@ from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.vectors import read_numbers
 from qrlearn._estimators.base import BaseQRL
-from qrlearn._inference.contrast import finite_root, least_between
+from qrlearn._inference.contrast import Contrast, finite_root, least_between
 from qrlearn._inference.quantities import Nonlinear, Quantities
 from qrlearn._inference.steps import Steps
 from qrlearn._utils import Array, warn
@@ -106,11 +106,11 @@ def compare_times(
     if estimator._covariates == "optional" and not getattr(estimator, "landmark", False):
         statistic, df = _within_one_model(fits), 1
     elif method == "bootstrap":
-        statistic = _by_bootstrap(estimator, fits, sample, times)
+        statistic, df = _equality(_by_bootstrap(estimator, fits, sample, times))
     elif method == "likelihood" and (joint := _joint_likelihood(fits, times)):
         statistic = least_between(joint, estimates_of(fits), beyond=True)
     else:
-        statistic = join(fits, True, interpolate, _correlation(fits, sample)).statistic(1.0)
+        statistic, df = _equality(join(fits, True, interpolate, _correlation(fits, sample)))
     return TimeComparison(
         statistic=float(statistic),
         df=df,
@@ -120,6 +120,10 @@ def compare_times(
         interpolated=interpolate and isinstance(fits[0].test, Steps),
         times=pd.DataFrame([fit.row for fit in fits], index=pd.Index(times, name="t0")),
     )
+
+
+def _equality(contrast: Contrast) -> tuple[float, int]:
+    return contrast.statistic(1.0), max(contrast.df, 1)
 
 
 def _correlation(fits: Sequence[Fit], sample: Sample) -> Array:
@@ -155,13 +159,15 @@ def _joint_likelihood(fits: Sequence[Fit], times: Array) -> Any:
     return lambda value: finite_root(np.sqrt(max(joint(value), 0.0)), value, estimates[-1]) ** 2
 
 
-def _by_bootstrap(estimator: BaseQRL, fits: Sequence[Fit], sample: Sample, times: Array) -> float:
+def _by_bootstrap(
+    estimator: BaseQRL, fits: Sequence[Fit], sample: Sample, times: Array
+) -> Contrast:
     """Refit all times under the same weights."""
     refit = partial(_refit, estimator, sample, times)
     draws = fits[0].model._resampler.run(refit, sample, len(times))
     follow_up = np.maximum(sample.time.max() - times, 0.0)
     least, most = bounds(np.where(np.isinf(draws), follow_up, draws), draws)
-    return join_replicates(estimates_of(fits), least, most, ratio=True).statistic(1.0)
+    return join_replicates(fits, least, most, ratio=True)
 
 
 def _refit(estimator: BaseQRL, sample: Sample, times: Array, weight: Array) -> Array:

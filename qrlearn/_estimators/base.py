@@ -259,7 +259,10 @@ class BaseQRL(SurvivalRegressor, ABC):
         level = options.check_probability(confidence_level, "confidence_level")
         method = self._method(method)
         statistic, estimate = self._inference(method), self.params_[names]
-        return ConfidenceRegion(statistic, quantities, estimate, level, method, grid, self._workers)
+        labels = [self._axis_label(name) for name in names]
+        return ConfidenceRegion(
+            statistic, quantities, estimate, level, method, grid, self._workers, labels
+        )
 
     def summary(self, confidence_level: float = 0.95, method: str | None = None) -> pd.DataFrame:
         """Tabulate the estimates with their intervals.
@@ -299,6 +302,12 @@ class BaseQRL(SurvivalRegressor, ABC):
     def _ratio_name(self) -> str | None:
         """Name the summary's column of exponentiated effects, if it has one."""
         return None
+
+    def _axis_label(self, name: str) -> tuple[str, bool]:
+        """Put a parameter into words, and tell whether it is a time."""
+        if (ratio := self._ratio_name()) and name in self._no_effect():
+            return f"Log {ratio.replace('_', ' ')}: {name}", False
+        return ("Residual life", True) if name == "residual_life" else (name, False)
 
     # ---- for subclasses
 

@@ -25,9 +25,12 @@ class Contrast(ABC):
 
     rough = False
     """Whether the statistic has steps, on which a search for its minimum would stall."""
+    highest_level = 1.0
+    """No interval can be had above this confidence level."""
 
     def __init__(self, estimates: Array, ratio: bool) -> None:
         self.estimates, self.ratio, self.no_effect = estimates, ratio, float(ratio)
+        self.df = len(estimates) - 1
         self.estimate = float(self.between(estimates[0], estimates[-1]))
         finite = estimates[np.isfinite(estimates)]
         self.scale = float(finite.mean()) if len(finite) else 1.0
@@ -86,6 +89,7 @@ class WaldContrast(Contrast):
     ) -> None:
         super().__init__(estimates, ratio)
         self._known = np.isfinite(estimates) & np.isfinite(errors)
+        self.df = max(int(self._known.sum()) - 1, 0)
         errors = errors[self._known] / (estimates[self._known] if ratio else 1.0)
         correlation = np.eye(len(estimates)) if correlation is None else correlation
         covariance = correlation[np.ix_(self._known, self._known)] * np.outer(errors, errors)
@@ -112,6 +116,7 @@ class PercentileContrast(Contrast):
 
     def __init__(self, estimates: Array, least: Array, most: Array, ratio: bool) -> None:
         super().__init__(estimates, ratio)
+        self.highest_level = 1 - 2 / len(most)
         lowest = self.between(most[:, :1], least[:, 1:])
         highest = self.between(least[:, :1], most[:, 1:])
         self._bootstrap = OpenBootstrap(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtr, chdtrc
 
-from qrlearn._axes import COLORS, get_axes, legend_above
+from qrlearn._axes import COLORS, get_axes, legend_above, with_unit
 from qrlearn._data.options import check_count
 from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Quantities
@@ -51,8 +51,10 @@ class ConfidenceRegion:
         method: str,
         grid: Any,
         workers: Workers,
+        labels: Sequence[tuple[str, bool]] = (),
     ) -> None:
         self._test, self._quantities = statistic, quantities
+        self._labels = labels or [(name, False) for name in estimate.index]
         self.params, self.estimate = list(estimate.index), estimate.to_numpy()
         self.confidence_level, self.method = confidence_level, method
         self.critical_value = critical_value(confidence_level, len(self.params))
@@ -99,13 +101,16 @@ class ConfidenceRegion:
         points = pd.DataFrame(self._points(), columns=self.params)
         return pd.concat([points, pd.DataFrame(verdicts)], axis=1)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, *, unit: str | None = None, ax: Any = None) -> Any:
         """Draw the profile statistic of one parameter, or the region of the first two.
 
-        With more than two parameters, the picture is the region's shadow on the first two.
+        With more than two parameters, the picture is the region's shadow on the first two. A
+        region that runs off the grid is left without a border there.
 
         Parameters
         ----------
+        unit : str, optional
+            The unit of time, for the label of a residual life.
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
 
@@ -114,6 +119,7 @@ class ConfidenceRegion:
         matplotlib.axes.Axes
         """
         ax = get_axes(ax)
+        labels = [with_unit(label, unit if is_time else None) for label, is_time in self._labels]
         level, critical = f"{100 * self.confidence_level:g}%", self.critical_value
         order = [np.argsort(axis) for axis in self.grid]
         grid = [axis[index] for axis, index in zip(self.grid, order, strict=True)]
@@ -132,8 +138,8 @@ class ConfidenceRegion:
                 ax.contour(*grid[:2], depth, [edge], colors=[COLORS[0]])
             ax.fill([], [], color=COLORS[0], alpha=0.4, label=f"{level} region ({self.method})")
             ax.plot(*self.estimate[:2], "o", color="black", label="Estimate")
-            ax.set_ylabel(self.params[1])
-        ax.set_xlabel(self.params[0])
+            ax.set_ylabel(labels[1])
+        ax.set_xlabel(labels[0])
         ax.locator_params(nbins=6)
         legend_above(ax)
         return ax

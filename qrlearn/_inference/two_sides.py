@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qrlearn._inference.contrast import Contrast
 from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic
-from qrlearn._inference.step_contrast import StepContrast
 from qrlearn._utils import Array, divide
 
 _ITSELF = Linear.of(np.ones((1, 1)))
@@ -41,10 +41,10 @@ def with_ratio(first: float, second: float) -> Array:
     return np.array([first, second, second / first])
 
 
-class StepRatio(Statistic):
-    """The ratio of two step statistics, as a parameter of its own."""
+class Ratio(Statistic):
+    """The ratio of the two quantiles, as a parameter of its own."""
 
-    def __init__(self, contrast: StepContrast) -> None:
+    def __init__(self, contrast: Contrast) -> None:
         self._contrast, self.estimate = contrast, np.array([contrast.estimate])
 
     def profile(self, quantities: Quantities, values: Array) -> float:
@@ -52,6 +52,9 @@ class StepRatio(Statistic):
 
     def intervals(self, quantities: Quantities, level: float, workers: Workers) -> Array:
         return np.tile(self._contrast.interval(level), (len(quantities), 1))
+
+    def rough_intervals(self, quantities: Quantities, level: float, workers: Workers) -> Array:
+        return self.intervals(quantities, min(level, self._contrast.highest_level), workers)
 
 
 class TwoSides(Statistic):

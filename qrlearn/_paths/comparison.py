@@ -17,7 +17,7 @@ from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.parallel import one_blas_thread
 from qrlearn._paths.bands import band_level
 from qrlearn._paths.cells import read_grid, report
-from qrlearn._paths.drawing import COLUMNS, draw_paths, residual_life_label
+from qrlearn._paths.drawing import COLUMNS, draw_paths
 from qrlearn._paths.fitting import residual_life_path
 from qrlearn._paths.path import ResidualLifePath
 from qrlearn._utils import Array, Notes, held_warnings, listing, warn
@@ -73,7 +73,7 @@ class PathComparison:
         matplotlib.axes.Axes
         """
         curves = [(str(group), path.predict_frame()) for group, path in self.paths.items()]
-        label = residual_life_label(self._contrasts["quantile"].unique(), unit)
+        label = next(iter(self.paths.values()))._label(unit)
         level = self.confidence_level
         return draw_paths(ax, curves, against, level, unit, label, floor=0.0)
 
@@ -94,7 +94,7 @@ class PathComparison:
         ratio, (first, *later), frame = self.contrast == "ratio", self.paths, self._contrasts
         sign = "/" if ratio else "−"
         curves = [(f"{group} {sign} {first}", frame[frame["group"] == group]) for group in later]
-        what = residual_life_label(frame["quantile"].unique(), None if ratio else unit)
+        what = self.paths[first]._label(None if ratio else unit)
         label = f"{'Ratio of' if ratio else 'Difference in'} {what[0].lower()}{what[1:]}"
         label += f"\n{curves[0][0]}" if len(curves) == 1 else ""
         level = self.confidence_level
@@ -182,6 +182,7 @@ def compare_paths(
             except NotIdentifiedError as error:
                 raise NotIdentifiedError(f"Group {label!r}: {error}") from error
         for message, category in notes:
+            message = message.replace("the path's ", f".paths[{label!r}]")
             warn(f"Group {label!r}: {message}", category)
 
     tables = []

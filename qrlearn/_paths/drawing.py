@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrlearn._axes import COLORS, frame_limits, get_axes, legend_above, use_ratio_scale
+from qrlearn._axes import COLORS, frame_limits, get_axes, legend_above, use_ratio_scale, with_unit
 from qrlearn._data.options import check_choice
 from qrlearn._utils import Array
 
@@ -15,17 +15,13 @@ COLUMNS = ["estimate", "lower", "upper", "band_lower", "band_upper"]
 _LINES = ["-", "--", ":", "-."]
 
 
-def residual_life_label(quantiles: Array, unit: str | None) -> str:
+def residual_life_label(quantiles: Array, unit: str | None, cause: int | None) -> str:
     """Name what is estimated, for an axis."""
     label = "Residual life"
     if len(quantiles) == 1:
         name = "Median" if quantiles[0] == 0.5 else f"{quantiles[0]:g}-quantile"
         label = f"{'Mean' if np.isnan(quantiles[0]) else name} residual life"
-    return _with_unit(label, unit)
-
-
-def _with_unit(label: str, unit: str | None) -> str:
-    return f"{label} ({unit})" if unit else label
+    return with_unit(f"{label}, cause {cause}" if cause else label, unit)
 
 
 def panels(axes: Any, count: int) -> list[Any]:
@@ -75,23 +71,24 @@ def draw_paths(
     keys: dict[str, Any] = {}
     for place, (name, frame, style) in enumerate(curves):
         x, color, estimate = frame[against].to_numpy(), style["color"], frame["estimate"]
-        ends = frame[COLUMNS[1:]].where(frame["identified"], axis=0).to_numpy().T
+        # A quantile that is never reached still has a lower end.
+        ends = frame[COLUMNS[1:]].where(estimate.notna(), axis=0).to_numpy().T
         finite = estimate.where(frame["identified"])
         keys[name] = ax.plot(x, finite, marker="o", markersize=3.5, **style)[0]
         _shade(ax, x, ends[2:], low, high, color, 0.15)
         if len(curves) == 1:
             _shade(ax, x, ends[:2], low, high, color, 0.22)
         aside = 6 * (place - (len(curves) - 1) / 2)
-        _mark(ax, x[np.isposinf(ends[3])], 1.0, aside, "^", color)
-        _mark(ax, x[ends[2] == (0.0 if log else -np.inf)], 0.0, aside, "v", color)
+        _mark(ax, x[ends[3] > high], 1.0, aside, "^", color)
+        _mark(ax, x[ends[2] < low], 0.0, aside, "v", color)
         _mark(ax, x[~frame["identified"].to_numpy()], 0.0, aside, "x", color)
-    xlabel = _with_unit("Time already survived, $t_0$", unit) if against == "t0" else "Quantile"
+    xlabel = with_unit("Time already survived, $t_0$", unit) if against == "t0" else "Quantile"
     ax.set(xlabel=xlabel, ylabel=ylabel, ylim=(low, high))
     along = frames[0][1][against]
     ax.update_datalim([(along.min(), low), (along.max(), low)])  # with the unidentified cells
     ax.autoscale_view(scaley=False)
     if legend:
-        _legend(ax, keys, values, level, shared_legend)
+        _legend(ax, keys, values, (low, high), level, shared_legend)
     return ax
 
 
@@ -101,7 +98,13 @@ def _limits(values: Array, null: float | None, log: bool) -> tuple[float, float]
         width = np.diff(np.log(values[:, 1:3]) if log else values[:, 1:3]).ravel()
     bounded = width[np.isfinite(width)]
     usual = width <= 4 * (np.median(bounded) if len(bounded) else 0.0)
-    return frame_limits(np.r_[values[:, 0], values[usual, 1:3].ravel()], values[:, 1:], null, log)
+    half_open = values[np.isinf(width), 1:3].ravel()
+    main = np.r_[values[:, 0], values[usual, 1:3].ravel(), half_open]
+    # An open end needs room to show that it is open.
+    room = values[:, 1:]
+    if np.isposinf(room).any():
+        room = np.append(room, 1.2 * main[np.isfinite(main)].max(initial=0.0))
+    return frame_limits(main, room, null, log)
 
 
 def _curves(
@@ -124,6 +127,7 @@ def _shade(
     ax: Any, x: Array, ends: Array, low: float, high: float, color: str, alpha: float
 ) -> None:
     bottom = np.where(np.isneginf(ends[0]) | ((ends[0] == 0) & (low > 0)), low, ends[0])
+    bottom = np.minimum(bottom, high)
     top = np.where(np.isposinf(ends[1]), high, ends[1])
     ax.fill_between(x, bottom, top, color=color, alpha=alpha, linewidth=0)
     known = np.r_[False, ~np.isnan(top), False]
@@ -141,7 +145,14 @@ def _mark(ax: Any, x: Array, edge: float, aside: float, marker: str, color: str)
         ax.plot(x, np.full(len(x), edge), marker, transform=shifted, **style)
 
 
-def _legend(ax: Any, keys: dict[str, Any], values: Array, level: float, shared: bool) -> None:
+def _legend(
+    ax: Any,
+    keys: dict[str, Any],
+    values: Array,
+    limits: tuple[float, float],
+    level: float,
+    shared: bool,
+) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -150,8 +161,11 @@ def _legend(ax: Any, keys: dict[str, Any], values: Array, level: float, shared: 
     if alone:
         keys[f"{100 * level:g}% pointwise"] = Patch(color=color, alpha=0.34, linewidth=0)
     keys[f"{100 * level:g}% simultaneous"] = Patch(color=color, alpha=0.15, linewidth=0)
+    ends = values[~np.isnan(values[:, 0]), 3:]
+    outside = ends[(ends < limits[0]) | (ends > limits[1])]
+    is_open = (np.isinf(outside) | (outside == 0)).all()
     for name, marker, needed in [
-        ("Open end", "^", np.isinf(values[known, 3:]).any()),
+        ("Open end" if is_open else "End off the scale", "^", len(outside)),
         ("Not identified", "x", not known.all()),
     ]:
         if needed:

@@ -114,7 +114,11 @@ def residual_life_path(
     if all(cell.model is None for cell in cells):
         first = cells[0]
         raise NotIdentifiedError(f"No cell can be fitted. At {first.label}: {first.notes[-1][0]}")
-    report([c.label for c in cells], [c.notes for c in cells], " (all are in path.cells['note'])")
+    report(
+        [c.label for c in cells],
+        [c.notes for c in cells],
+        " (all are in the path's .cells['note'])",
+    )
     table = pd.DataFrame(
         [_describe(cell, sample, getattr(estimator, "cause", 1)) for cell in cells]
     )

@@ -57,7 +57,7 @@ class ResidualLifePath:
         self._models = [cell.model for cell in cells if cell.model is not None]
         self._labels = [cells[k].label for k in self._fitted]
         self._n_rows, self._workers, self._preprocessing = n_rows, workers, preprocessing
-        self._frame: pd.DataFrame | None = None
+        self._values: dict[str, Array] = {}
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the parameters.
@@ -69,12 +69,26 @@ class ResidualLifePath:
             pointwise ``lower`` and ``upper``, the simultaneous ``band_lower`` and ``band_upper``,
             and whether it is ``identified``. A failed fit or an aliased coefficient has ``nan``.
         """
-        if self._frame is None:
-            estimates = np.array([m.params_.mask(m._aliased) for m in self._models])
-            known = ~np.array([model._aliased for model in self._models])
-            values = self._with_ends(estimates, known, [m._parameters for m in self._models])
-            self._frame = self._tabulate("parameter", self._models[0].params_.index, values)
-        return self._frame.copy()
+        return self._parameter_frame(list(self._models[0].params_.index))
+
+    def _parameter_frame(self, names: list[str]) -> pd.DataFrame:
+        """Tabulate some parameters. Intervals are costly, so each one's are found only once."""
+        index = self._models[0].params_.index
+        wanted = index if self.method == "bootstrap" else names  # there all share one band level
+        if new := [name for name in wanted if name not in self._values]:
+            which = index.get_indexer(new)
+            known = ~np.array([model._aliased[which] for model in self._models])
+            estimates = np.where(known, [model.params_[new] for model in self._models], np.nan)
+            quantities = [model._parameters.take(which) for model in self._models]
+            self._values.update(
+                zip(new, self._with_ends(estimates, known, quantities), strict=True)
+            )
+        return self._tabulate(
+            "parameter", pd.Index(names), np.array([self._values[n] for n in names])
+        )
+
+    def _label(self, unit: str | None) -> str:
+        return residual_life_label(self.quantile, unit, self._models[0]._question.cause)
 
     def predict(self, X: Any) -> Array:
         """Predict the remaining time at every cell.
@@ -160,7 +174,7 @@ class ResidualLifePath:
             frame, size = self.predict_frame(X), len(self.cells)
             curves = [frame[start : start + size] for start in range(0, len(frame), size)]
             named = [(_row_name(curve["row"].iloc[0]), curve) for curve in curves]
-            label = residual_life_label(self.quantile, unit)
+            label = self._label(unit)
             return draw_paths(ax, named, ylabel=label, floor=0.0, **style)
         return self._plot_parameters(params, ratio, ax, style)
 
@@ -181,7 +195,7 @@ class ResidualLifePath:
             raise ValueError(f"Name one or more of the parameters {listing(known, 30)}.")
         if ratio and not (model._ratio_name() and set(names) <= set(no_effect)):
             raise ValueError(f"ratio=True is for the coefficients of X, not {listing(names)}.")
-        frame = self.to_frame()
+        frame = self._parameter_frame(list(dict.fromkeys(names)))
         if ratio:
             with np.errstate(over="ignore"):
                 frame[COLUMNS] = np.exp(frame[COLUMNS])
@@ -193,11 +207,11 @@ class ResidualLifePath:
             null = 1.0 if ratio else no_effect.get(group[0])
             is_time = set(group) <= {"residual_life", "below", "above"} and null is None
             if is_time:
-                label = residual_life_label(self.quantile, style["unit"])
+                label = self._label(style["unit"])
             elif ratio:
                 label = str(model._ratio_name()).replace("_", " ").capitalize()
             else:
-                label = {0.0: "Coefficient", 1.0: "Ratio", None: "Estimate"}[null]
+                label = {0.0: "Coefficient", 1.0: "Ratio, above / below", None: "Estimate"}[null]
             if len(group) == 1 and group[0] not in ("residual_life", "ratio"):
                 label = f"{label}: {group[0]}"
             axes[k] = draw_paths(

@@ -22,8 +22,8 @@ _FEW_EVENTS = 10
 
 
 def sample_size(
-    rates: Sequence[float] | None = None,
     *,
+    rates: Sequence[float] | None = None,
     residual_life: Sequence[float] | None = None,
     competing_rates: float | Sequence[float] = 0.0,
     t0: float = 0.0,
@@ -92,7 +92,7 @@ def sample_size(
     Examples
     --------
     >>> from qrlearn.design import sample_size
-    >>> design = sample_size([0.05, 0.035], test="parametric")
+    >>> design = sample_size(rates=[0.05, 0.035], test="parametric")
     >>> design.n_subjects, design.pooled_events, design.log_rank_events
     (248, 237, 247)
     """
@@ -128,8 +128,8 @@ def sample_size(
 
 def power(
     n_subjects: int | Sequence[int],
-    rates: Sequence[float] | None = None,
     *,
+    rates: Sequence[float] | None = None,
     residual_life: Sequence[float] | None = None,
     competing_rates: float | Sequence[float] = 0.0,
     t0: float = 0.0,
@@ -177,7 +177,7 @@ def power(
     Examples
     --------
     >>> from qrlearn.design import power
-    >>> round(power(237, [0.05, 0.035], test="parametric").power, 2)
+    >>> round(power(237, rates=[0.05, 0.035], test="parametric").power, 2)
     0.78
     """
     scenario = Scenario.of(

@@ -157,9 +157,10 @@ class Scenario:
                 f"{life:.4g} is reached"
             )
             if self.test == "nonparametric":
+                rates = ", ".join(f"{group.rate:.4g}" for group in self.groups)
                 raise NotIdentifiedError(
-                    f"{problem}. Lengthen follow_up, choose a quantile well below {reached:.3g}, "
-                    "or extrapolate with test='parametric'."
+                    f"{problem}. Lengthen follow_up, keep rates=[{rates}] and choose a quantile "
+                    f"well below {reached:.3g}, or extrapolate with test='parametric'."
                 )
             warn(f"{problem}: the test will rest on constant hazards.", ExtrapolationWarning)
         if self.least_informative().min() < 1e-12:

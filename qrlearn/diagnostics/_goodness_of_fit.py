@@ -45,7 +45,7 @@ class GoodnessOfFit:
     process: pd.Series = field(repr=False, compare=False)
     simulated: Array = field(repr=False, compare=False)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, *, ax: Any = None) -> Any:
         """Draw the cumulative residual among some that a correct model could give.
 
         Parameters
@@ -65,7 +65,7 @@ class GoodnessOfFit:
         ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
         ax.margins(y=0.3)
         pvalue = pvalue_words(self.pvalue)
-        ax.legend(title=f"Goodness of fit: {pvalue}", frameon=False, alignment="left")
+        ax.legend(title=f"Test of the model: {pvalue}", frameon=False, alignment="left")
         return ax
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrlearn._axes import COLORS, get_axes
+from qrlearn._axes import COLORS, get_axes, with_unit
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._inference.results import HypothesisTest
@@ -35,11 +35,13 @@ class StationarityTest(HypothesisTest):
     backward: pd.Series = field(compare=False)
     forward: pd.Series = field(compare=False)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, *, unit: str | None = None, ax: Any = None) -> Any:
         """Draw the two curves, which coincide under stationary onset.
 
         Parameters
         ----------
+        unit : str, optional
+            The unit of time, for the axis label.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
 
@@ -54,12 +56,13 @@ class StationarityTest(HypothesisTest):
         ]:
             ax.step(curve.index, curve.to_numpy(), style, where="post", color=color, label=label)
         pvalue = pvalue_words(self.pvalue)
-        ax.set(xlabel="Duration", ylabel="Share lasting longer", xlim=(0, None), ylim=(0, 1.02))
-        ax.legend(title=f"Stationary onset: {pvalue}", frameon=False, alignment="left")
+        ax.set(xlabel=with_unit("Duration", unit), ylabel="Share lasting longer")
+        ax.set(xlim=(0, None), ylim=(0, 1.02))
+        ax.legend(title=f"Test of equal curves: {pvalue}", frameon=False, alignment="left")
         return ax
 
 
-def check_stationarity(y: Any, sample_weight: Any = None) -> StationarityTest:
+def check_stationarity(y: Any, *, sample_weight: Any = None) -> StationarityTest:
     """Test whether the onsets behind a prevalent cohort occurred at a constant rate.
 
     If they did, the time from onset to entry and the time from entry to the event share one

@@ -51,17 +51,17 @@ class QuantileCalibration:
         """
         return self._groups.copy()
 
-    def plot(self, ax: Any = None, *, label: str | None = None, unit: str | None = None) -> Any:
+    def plot(self, *, label: str | None = None, unit: str | None = None, ax: Any = None) -> Any:
         """Draw each group's observed share against its predictions.
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; a new figure by default. Several models can share one.
         label : str, optional
             The model's name in the legend.
         unit : str, optional
             The unit of time, for the axis label.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default. Several models can share one.
 
         Returns
         -------

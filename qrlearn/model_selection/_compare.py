@@ -74,7 +74,7 @@ class ModelComparison(Summary):
         """
         return pd.DataFrame(self, copy=True)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, *, ax: Any = None) -> Any:
         """Draw each model's difference from the best, with its interval and its folds.
 
         Parameters

@@ -8,12 +8,13 @@ import numpy as np
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
 from qrlearn._estimators.base import BaseQRL
-from qrlearn._inference.bootstrap import Bootstrap
+from qrlearn._inference.contrast import PercentileContrast
+from qrlearn._inference.open_bootstrap import OpenBootstrap
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.step_contrast import StepContrast
 from qrlearn._inference.steps import score_steps
-from qrlearn._inference.two_sides import Picked, StepRatio, TwoSides, with_ratio
+from qrlearn._inference.two_sides import Picked, Ratio, TwoSides, with_ratio
 from qrlearn._numerics.beran import BeranCurve, choose_bandwidth
 from qrlearn._utils import Array, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
@@ -218,10 +219,13 @@ class ThresholdQRL(BaseQRL):
         if method == "bootstrap":
             refit = partial(_refit, self._curves, self._members, quantile)
             # Multipliers never empty a window, and so understate the variance of sparse ones.
-            draws = self._resampler.run(refit, self._sample, 3, counts=True)
-            return TwoSides([Bootstrap(self._estimate[[k]], draws[:, [k]]) for k in range(3)])
+            most = self._resampler.run(refit, self._sample, 2, counts=True)
+            least = np.minimum(most, [curve.end for curve in self._curves])
+            both = self._estimate[:2]
+            parts = [OpenBootstrap(both[[k]], least[:, [k]], most[:, [k]]) for k in range(2)]
+            return TwoSides([*parts, Ratio(PercentileContrast(both, least, most, ratio=True))])
         sides = [score_steps(curve, quantile) for curve in self._curves]
-        return TwoSides([*sides, StepRatio(StepContrast(sides, ratio=True, interpolate=True))])
+        return TwoSides([*sides, Ratio(StepContrast(sides, ratio=True, interpolate=True))])
 
     def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array] | None:
         quantile, weight = self._question.quantile, self._sample.weight
@@ -248,6 +252,11 @@ class ThresholdQRL(BaseQRL):
     def _no_effect(self) -> dict[str, float]:
         return {"ratio": 1.0}
 
+    def _axis_label(self, name: str) -> tuple[str, bool]:
+        if name == "ratio":
+            return "Ratio, above / below", False
+        return f"Residual life {name} the threshold", True
+
 
 def _at_risk(curve: BeranCurve, time: float) -> float:
     return float(curve.survivors.weight @ (curve.survivors.time >= time))
@@ -255,4 +264,4 @@ def _at_risk(curve: BeranCurve, time: float) -> float:
 
 def _refit(curves: list[BeranCurve], members: list[Array], quantile: float, weight: Array) -> Array:
     pairs = zip(curves, members, strict=True)
-    return with_ratio(*(curve.quantile_under(weight[side], quantile) for curve, side in pairs))
+    return np.array([curve.quantile_under(weight[side], quantile) for curve, side in pairs])
