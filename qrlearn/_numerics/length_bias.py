@@ -90,6 +90,10 @@ class LengthBiasedCurve(Curve):
         self._waiting = self._pool_survival * (1 - halved)
         return self._waiting
 
+    def stationarity_root(self) -> float:
+        """Return `stationarity_root` of the sample, whose durations are already tabulated."""
+        return stationarity_root(self.sample, self._tables.pooled)
+
     def reweighted(self, weight: Array) -> "LengthBiasedCurve":
         return LengthBiasedCurve(self.sample.replace(weight=weight), self._t0, self._tables)
 
@@ -121,16 +125,16 @@ class LengthBiasedCurve(Curve):
         return -_by_subject(earlier_steps + tied_step)
 
 
-def stationarity_root(sample: Sample) -> float:
+def stationarity_root(sample: Sample, pooled: RiskTable | None = None) -> float:
     """Compare backward with forward times by a paired log-rank test: standard normal if equal.
 
     It is positive where backward times are the shorter, as under rising onset. Recording times
     on a grid shifts the two apart by up to one step, depending on how they were rounded, so only
     a difference that no such shift explains is counted.
     """
-    root = _paired_log_rank(sample, 0.0)
+    root = _paired_log_rank(sample, pooled or _shifted_table(sample, 0.0))
     if root > 0 and (step := _grid_step(np.r_[sample.entry, sample.time])):
-        return max(_paired_log_rank(sample, step), 0.0)
+        return max(_paired_log_rank(sample, _shifted_table(sample, step)), 0.0)
     return root
 
 
@@ -142,11 +146,13 @@ def _grid_step(times: Array) -> float:
     return float(gaps.min()) if np.abs(steps - np.rint(steps)).max() < _OFF_GRID else 0.0
 
 
-def _paired_log_rank(sample: Sample, shift: float) -> float:
+def _shifted_table(sample: Sample, shift: float) -> RiskTable:
     # A rounded censoring time also overstates the time at risk, by up to the same step.
     forward = sample.time - sample.entry - shift * (sample.event == 0)
-    durations = np.r_[sample.entry + shift, forward]
-    table = _pooled_table(_ranks(durations), sample)
+    return _pooled_table(_ranks(np.r_[sample.entry + shift, forward]), sample)
+
+
+def _paired_log_rank(sample: Sample, table: RiskTable) -> float:
     weight, backward = np.tile(sample.weight, 2), np.repeat([1.0, 0.0], len(sample))
     at_risk = table.at_risk(weight)
     hazard, share = table.failures(weight) / at_risk, table.at_risk(weight * backward) / at_risk

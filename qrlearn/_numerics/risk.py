@@ -50,6 +50,14 @@ def gram(values: Array, weight: Array) -> Array:
     return total
 
 
+def _count_up_to(times: Array, values: Array) -> Array:
+    """Count the sorted times up to each value. Looking them up in order stays in cache."""
+    order = np.argsort(values)
+    counts = np.empty(len(values), dtype=np.intp)
+    counts[order] = times.searchsorted(values[order], "right")
+    return counts
+
+
 @dataclass(frozen=True)
 class RiskTable:
     """Who is at risk at each distinct failure time. It holds no weights, so refits share it.
@@ -68,13 +76,18 @@ class RiskTable:
         cls, time: Array, failed: Array, entry: Array | None = None, *, fails_last: bool = False
     ) -> "RiskTable":
         """Tabulate the rows. With `fails_last`, other rows leave before a tied failure."""
-        distinct, position = np.unique(time, return_inverse=True)
+        if time.dtype.kind == "i" and 0 <= time.min(initial=0) <= time.max(initial=0) < 2 * len(
+            time
+        ):
+            distinct, position = np.arange(time.max() + 1), time  # ranks need no sorting
+        else:
+            distinct, position = np.unique(time, return_inverse=True)
         has_failure = np.zeros(len(distinct), dtype=bool)
         has_failure[position[failed]] = True
         passed = np.r_[0, np.cumsum(has_failure)]
         stop = passed[position + (failed if fails_last else 1)]
         times = distinct[has_failure]
-        start = times.searchsorted(entry, "right") if entry is not None and entry.any() else None
+        start = _count_up_to(times, entry) if entry is not None and entry.any() else None
         return cls(times, start, stop, failed)
 
     def failures(self, values: Array) -> Array:

@@ -3,7 +3,7 @@
 from qrlearn._data.sample import Sample
 from qrlearn._inference.statistic import critical_value
 from qrlearn._numerics.incidence import IncidenceCurve
-from qrlearn._numerics.length_bias import LengthBiasedCurve, require_entry, stationarity_root
+from qrlearn._numerics.length_bias import LengthBiasedCurve, require_entry
 from qrlearn._utils import warn
 from qrlearn.nonparametric._base import CurveQRL
 from qrlearn.nonparametric._late_entry import check_late_entry
@@ -73,6 +73,8 @@ class LengthBiasedQRL(CurveQRL):
     1.2 1.2
     """
 
+    _fitted_curve: LengthBiasedCurve
+
     def _curve(self, sample: Sample, t0: float) -> LengthBiasedCurve:
         return LengthBiasedCurve(sample, t0)
 
@@ -81,7 +83,7 @@ class LengthBiasedQRL(CurveQRL):
         super()._fit(sample)
         watched = IncidenceCurve(self._fitted_curve.survivors)
         check_late_entry(watched, self._question.t0, self._estimate[0])
-        root = stationarity_root(sample)
+        root = self._fitted_curve.stationarity_root()
         if root**2 > critical_value(1 - _ALARM):
             warn(
                 f"Onset does not look stationary (p < {_ALARM:g}): entry times are "
