@@ -209,7 +209,7 @@ def test_calibration_shows_a_model_that_spreads_too_much():
     assert good.n_unchecked == (truth > 5).sum() == 20_000 - good.to_frame()["n"].sum()
     assert good.to_frame().eval("lower < 0.3 < upper").all()
     assert bad.to_frame()["upper"].iloc[0] < 0.3 < bad.to_frame()["lower"].iloc[-1]
-    ax = bad.plot(good.plot(Figure().subplots(), label="good"), label="bad")
+    ax = bad.plot(ax=good.plot(ax=Figure().subplots(), label="good"), label="bad")
     assert ax.get_legend_handles_labels()[1] == ["Perfect calibration", "good", "bad"]
     assert_allclose(ax.containers[1][0].get_ydata().astype(float), bad.to_frame()["observed"])
     with pytest.raises(NotIdentifiedError, match="Every prediction"):

@@ -82,7 +82,7 @@ def test_the_table_is_the_corrected_paired_t_test():
         f"{cox.mean():.4f}",
         f"{cox.std(ddof=1):.4f}",
     ]
-    ax = pickle.loads(pickle.dumps(table)).plot(Figure().subplots())
+    ax = pickle.loads(pickle.dumps(table)).plot(ax=Figure().subplots())
     assert ax.get_yticklabels()[0].get_text() == f"Cox ({cox.mean():.3f})"
     assert_allclose(ax.lines[-1].get_xdata(), [0, difference])
 
@@ -127,7 +127,7 @@ def test_a_model_that_fails_comes_last_and_stops_nothing():
     with pytest.warns(UserWarning, match="'weighted', in 3 folds: It cannot be fitted"):
         table = compare_models(models, X, short, cv=3, scoring=concordance_scorer)
     assert table["failed"].to_dict() == {"Cox": 0, "weighted": 3}
-    assert table.plot(Figure().subplots()).get_yticklabels()[1].get_text() == "weighted (failed)"
+    assert table.plot(ax=Figure().subplots()).get_yticklabels()[1].get_text() == "weighted (failed)"
     with pytest.warns(UserWarning), pytest.raises(NotIdentifiedError, match="No model"):
         compare_models({"late": CoxQRL(t0=99)}, X, y)
 
