@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import chdtrc
 
 from qrlearn._inference.statistic import Statistic, mahalanobis
-from qrlearn._numerics.early_horizon import earlier_horizon
 from qrlearn._numerics.equations import Cohort, CompleteCaseEquation, EventEquation
 from qrlearn._numerics.horizon import keep_identified_rows
+from qrlearn._numerics.precision import earlier_horizon
 from qrlearn._numerics.regression_likelihood import RegressionLikelihood
 from qrlearn._numerics.risk import gram
 from qrlearn._utils import Array, counted, listing, warn

@@ -1,7 +1,7 @@
 """The regression of Jung, Jeong and Bandos (2009)."""
 
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
@@ -10,6 +10,7 @@ from qrlearn._data.sample import Sample
 from qrlearn._numerics.equations import Cohort, EventEquation
 from qrlearn._numerics.grid_search import search_grid
 from qrlearn._numerics.horizon import MARGIN
+from qrlearn._numerics.precision import quieter_rows
 from qrlearn._numerics.smoothing import Sandwich
 from qrlearn._numerics.survivor_equation import SurvivorEquation
 from qrlearn._utils import Array, warn
@@ -119,20 +120,20 @@ class JungJeongQRL(EstimatingEquationQRL):
         options.check_choice(self.solver, "solver", ("newton", "grid"))
         super()._fit(sample)
 
-    def _attempt(
-        self, everyone: Cohort, horizon: Any, guess: Array | None = None
+    def _solve_kept(
+        self, cohort: Cohort, pilot: Array, *, automatic: bool
     ) -> tuple[EventEquation, Array] | None:
-        """Insist on the margin if need be: near the horizon, this equation is mostly noise."""
-        found = super()._attempt(everyone, horizon, guess)
-        if found is None or horizon is None or cast(SurvivorEquation, found[0]).is_solved(found[1]):
-            return found
-        cohort = found[0].cohort
-        if (start := EventEquation(cohort).solve(found[1])) is None:
-            return found
-        safe = cohort.kept & (cohort.Z @ start < cohort.horizon - MARGIN)
-        equation = SurvivorEquation(cohort.replace(kept=safe))
-        root = equation.solve(start)
-        return (equation, root) if root is not None and equation.is_solved(root) else found
+        """Drop more rows if need be: where few are still followed, this equation is noisy."""
+        for rows in quieter_rows(cohort, pilot) if automatic else ():
+            if found := _with_root(cohort.replace(kept=rows), pilot):
+                return found
+        equation = SurvivorEquation(cohort)
+        if (root := equation.solve(pilot)) is None:
+            return None
+        if equation.is_solved(root):
+            return equation, root
+        safe = cohort.kept & (cohort.Z @ pilot < cohort.horizon - MARGIN)
+        return _with_root(cohort.replace(kept=safe), pilot) or (equation, root)
 
     def _solve(self, equation: SurvivorEquation, root: Array) -> Array:
         if self.solver == "grid":
@@ -149,3 +150,9 @@ class JungJeongQRL(EstimatingEquationQRL):
                 ConvergenceWarning,
             )
         return root
+
+
+def _with_root(cohort: Cohort, guess: Array) -> tuple[SurvivorEquation, Array] | None:
+    equation = SurvivorEquation(cohort)
+    root = equation.solve(guess)
+    return (equation, root) if root is not None and equation.is_solved(root) else None

@@ -89,13 +89,18 @@ class LogLinearQRL(BaseQRL):
             root = equation.solve(guess)
             return None if root is None else (equation, root)
         for limit in _horizons(everyone, horizon):
-            if found := keep_identified_rows(everyone.replace(horizon=limit), guess):
-                equation, root = self._equation_type(found[0]), found[1]
-                if self._equation_type is not EventEquation:
-                    root = equation.solve(root)
-                if root is not None:
-                    return equation, root
+            found = keep_identified_rows(everyone.replace(horizon=limit), guess)
+            if found and (solved := self._solve_kept(*found, automatic=horizon == "auto")):
+                return solved
         return None
+
+    def _solve_kept(
+        self, cohort: Cohort, pilot: Array, *, automatic: bool
+    ) -> tuple[EventEquation, Array] | None:
+        """Solve the estimator's own equation, given the event equation's root on these rows."""
+        equation = self._equation_type(cohort)
+        root = pilot if self._equation_type is EventEquation else equation.solve(pilot)
+        return None if root is None else (equation, root)
 
     def _why_not(self, everyone: Cohort, horizon: Any, X: Array) -> str:
         largest = largest_quantile(
