@@ -31,6 +31,12 @@ def test_cohorts_are_complete_and_in_years(name, options, counts, longest):
     assert "licence" in cohort.DESCR
 
 
+@pytest.mark.parametrize("load", [datasets.load_rotterdam, datasets.load_channing])
+def test_unshuffled_folds_are_alike(load):
+    event = load().target["event"]
+    assert np.ptp([fold.mean() for fold in np.array_split(event, 5)]) < 0.1
+
+
 def test_each_call_returns_fresh_data():
     X, y = datasets.load_lung(return_X_y=True)
     X["age"], y["time"] = 0, 0

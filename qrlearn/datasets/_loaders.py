@@ -3,6 +3,7 @@
 from importlib.resources import files
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
@@ -16,7 +17,9 @@ def load_rotterdam(*, return_X_y: bool = False) -> Any:
     """Load 2,982 breast cancer patients: years from surgery to death.
 
     The columns are ``age`` (years), ``size`` (of the tumour in mm, in three classes), ``grade``
-    (2 or 3) and ``nodes`` (positive lymph nodes), which code to five covariates.
+    (2 or 3) and ``nodes`` (positive lymph nodes), which code to five covariates. The source is
+    nearly sorted by outcome, which would ruin unshuffled folds, so the rows come in a fixed mixed
+    order; ``frame["pid"]`` identifies them.
 
     Parameters
     ----------
@@ -29,7 +32,7 @@ def load_rotterdam(*, return_X_y: bool = False) -> Any:
         With ``data``, ``target``, ``frame`` (all the source's columns, in its units) and
         ``DESCR`` (source and licence).
     """
-    frame = _read("rotterdam")
+    frame = _mixed(_read("rotterdam"))
     frame["size"] = pd.Categorical(frame["size"], ["<=20", "20-50", ">50"], ordered=True)
     y = make_target(frame["dtime"] / _DAYS_A_YEAR, frame["death"])
     return _pack("rotterdam", frame, ["age", "size", "grade", "nodes"], y, return_X_y)
@@ -107,7 +110,7 @@ def load_channing(*, return_X_y: bool = False) -> Any:
     """Load 457 residents of a retirement home: age in years at entry and at death.
 
     The one column is ``male`` (0 or 1). Five more residents of the source, whose exit is not
-    after their entry, are left out.
+    after their entry, are left out. The rows are mixed, as in `load_rotterdam`.
 
     Parameters
     ----------
@@ -120,7 +123,7 @@ def load_channing(*, return_X_y: bool = False) -> Any:
         As for `load_rotterdam`.
     """
     frame = _read("channing")
-    frame = frame[frame["exit"] > frame["entry"]].reset_index(drop=True)
+    frame = _mixed(frame[frame["exit"] > frame["entry"]])
     frame["male"] = (frame["sex"] == "Male").astype(int)
     y = make_target(frame["exit"] / 12, frame["cens"], entry=frame["entry"] / 12)
     return _pack("channing", frame, ["male"], y, return_X_y)
@@ -133,6 +136,12 @@ def _file(name: str) -> Any:
 def _read(name: str) -> pd.DataFrame:
     with _file(f"{name}.csv").open("rb") as stream:
         return pd.read_csv(stream)
+
+
+def _mixed(frame: pd.DataFrame) -> pd.DataFrame:
+    """Reorder the rows so that any run of them is spread evenly over the source."""
+    golden = (5**0.5 - 1) / 2
+    return frame.iloc[np.argsort(np.arange(len(frame)) * golden % 1)].reset_index(drop=True)
 
 
 def _pack(name: str, frame: pd.DataFrame, columns: list[str], y: Array, return_X_y: bool) -> Any:
