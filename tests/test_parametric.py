@@ -1,6 +1,7 @@
 """ParametricQRL against flexsurv, lifelines, closed forms and brute force."""
 
 import itertools
+import warnings
 
 import lifelines
 import numpy as np
@@ -337,3 +338,13 @@ def test_two_exponential_groups_compare_as_their_regression(method):
     assert_allclose(result.estimate, np.exp(model.coef_[0]))
     tolerance = 0.15 if method == "bootstrap" else 1e-4  # two separate sets of replicates
     assert_allclose(result.confidence_interval, np.exp(ends), rtol=tolerance)
+
+
+def test_wald_inference_on_eta_warns_where_it_is_uncertain():
+    X, y = simulate("gompertz3", "ph", 300, np.random.default_rng(0), (0.4, -0.3))
+    model = ParametricQRL(distribution="gompertz3", effect="ph").fit(X, y)
+    with pytest.warns(UserWarning, match="too lopsided for a Wald"):
+        model.summary()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model.fit(X, y, np.full(len(y), 1000)).summary()

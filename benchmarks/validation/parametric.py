@@ -172,6 +172,12 @@ CELLS += [
     ),
     cell(
         "Other methods",
+        "Likelihood, gompertz3, ph",
+        100,
+        partial(family, "gompertz3", "ph", 100, method="likelihood"),
+    ),
+    cell(
+        "Other methods",
         "Bootstrap with 79 resamples, Weibull",
         100,
         partial(real_study, Design(100), "bootstrap"),

@@ -23,6 +23,7 @@ from qrlearn.parametric._quantities import Parameters, Residuals
 from qrlearn.parametric._statistics import DeltaMethod, Fit, LikelihoodRatio, Refits, Uninformed
 
 _EVENTS_A_PARAMETER = 10  # with fewer, a variance is typically a tenth too small
+_WELL_KNOWN = 0.15  # the relative error up to which a skewed estimate is still nearly normal
 
 
 class MaximumLikelihoodQRL(BaseQRL):
@@ -272,7 +273,23 @@ class MaximumLikelihoodQRL(BaseQRL):
             )
         if method == "bootstrap":
             return Refits(fit, self._resampler.run(fit.refit, self._sample, len(self._estimate)))
-        return DeltaMethod(fit) if method == "wald" else LikelihoodRatio(fit)
+        if method == "likelihood":
+            return LikelihoodRatio(fit)
+        self._warn_of_eta()
+        return DeltaMethod(fit)
+
+    def _warn_of_eta(self) -> None:
+        """Warn unless the three-parameter Gompertz law's shapes are well known."""
+        hazards = self._solution.likelihood.law.hazards
+        if "eta" not in hazards[0].names:
+            return
+        precise = np.sqrt(np.diag(self.covariance_)) < _WELL_KNOWN * np.abs(self.params_.to_numpy())
+        first = hazards[0].names.index("rho") - len(hazards[0].names)
+        if not precise.reshape(len(hazards), -1)[:, [first, first + 1]].all():
+            warn(
+                "The likelihood of 'eta' is too lopsided for a Wald interval or test, which would "
+                "be too confident. Use method='likelihood' for that parameter."
+            )
 
     def _warn_of_rival(self) -> None:
         if (drop := self._solution.rival_drop()) < critical_value(0.95):
