@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,9 +10,13 @@ from scipy.stats import norm
 
 from benchmarks._markdown import replace_section
 from benchmarks.validation import Cell, Estimate, Hit, Interval, Power, Size, Target
-from benchmarks.validation._page import section
+from benchmarks.validation._cells import cell_key, load_study, study_names
+from benchmarks.validation._page import section, write_page
 from benchmarks.validation._run import read_results, run_cell, save_result
 from qrlearn.exceptions import NotIdentifiedError
+
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "benchmarks" / "validation" / "results"
 
 
 def normal_mean(rng, half_width=1.96):
@@ -95,3 +100,20 @@ def test_the_page_marks_a_miss_and_gives_its_note(tmp_path):
     assert "outside 93.5 to 96.5" in text
     assert "Widen it." in text
     assert text.startswith("before") and text.endswith("after\n") and "stale" not in text
+
+
+def test_the_manual_shows_the_stored_results(tmp_path):
+    page, text = tmp_path / "page.md", (ROOT / "docs" / "validation.md").read_text(encoding="utf-8")
+    page.write_text(text, encoding="utf-8")
+    write_page(page, RESULTS)
+    assert page.read_text(encoding="utf-8") == text
+
+
+@pytest.mark.parametrize("study", study_names())
+def test_every_stored_miss_has_a_reason(study):
+    results = read_results(RESULTS, study)
+    for cell in load_study(study).CELLS:
+        result = results[cell_key(cell)]
+        assert result.replicates >= 1000 and not result.crashes
+        met = [cell.met(*named) for named in result.figures.items()]
+        assert cell.note or False not in met, cell_key(cell)

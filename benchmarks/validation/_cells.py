@@ -7,6 +7,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+ROUNDED = (
+    "A quantile of rounded times is one of the rounded values, and so are the interval's ends. "
+    "It must hold whole steps, which makes it conservative. Use it as it is, or record finer times."
+)
+
 
 @dataclass(frozen=True)
 class Target:

@@ -93,7 +93,12 @@ MEANS = {
     "whole months, horizon 2": {"months": True},
     "late entry, horizon 2": {"late": True},
 }
-NOTES = {}
+NOTES = {
+    ("a quarter beyond follow-up", 200): (
+        "Few complete rows lie near the horizon, and empirical likelihood puts no mass where "
+        "nothing was seen. For a joint region here use `InverseWeightedQRL`."
+    )
+}
 
 CELLS = [
     *(

@@ -123,7 +123,19 @@ TABLE_3 = {
     (200, 3, 30): (17, 84, 99),
 }
 SHOWN = Target(judged=False)
-NOTES = {}
+NOTES = {
+    (CompetingRisksQRL, "a quarter beyond follow-up", 200): (
+        "The rows that are kept depend on the fit, which draws it towards the truth, and the "
+        "variance takes no credit for that. The intervals are a little too wide, and safe to use. "
+        "The other two regressions lie near the upper limit here for the same reason."
+    ),
+    **{
+        (CompetingRisksQRL, name, 200): (
+            "The small-sample corrections slightly overshoot. The result is safe to use."
+        )
+        for name in ("five covariates", "quantile 0.75")
+    },
+}
 
 CELLS = [
     Cell(

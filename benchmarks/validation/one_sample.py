@@ -20,6 +20,7 @@ from dataclasses import replace
 from functools import partial
 
 from benchmarks.validation import Cell, Interval, Target
+from benchmarks.validation._cells import ROUNDED
 from benchmarks.validation._weibull_survivors import T0, Design
 from qrlearn import AalenJohansenQRL, KaplanMeierQRL
 
@@ -40,6 +41,7 @@ def cells(estimator, methods, designs):
             survivors=n,
             targets=dict.fromkeys(methods[1:], Target(judged=False)),
             table=estimator.__name__,
+            note=ROUNDED if (estimator, name, n) == (KaplanMeierQRL, "Whole months", 200) else "",
         )
         for name, design in designs.items()
         for n in (100, 200)

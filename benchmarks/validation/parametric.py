@@ -111,7 +111,34 @@ def cell(table, name, n, replicate, **more):
     return Cell(name, replicate, survivors=n, table=table, note=NOTES.get(name, ""), **more)
 
 
-NOTES = {}
+SPREAD = (
+    "Maximum likelihood underestimates the spread of the lifetimes, the more so the fewer events "
+    "there are for each parameter, and the shape shows it first. Inference warns below ten. The "
+    "slopes and predictions hold; for the shape use fewer covariates or a higher level."
+)
+ETA = (
+    "The estimate of `eta` is skewed, and Wald inference warns of it. "
+    'Use `method="likelihood"`, which the last table shows.'
+)
+NOTES = {
+    "Five covariates, n = 100": SPREAD,
+    "Five covariates, n = 200": SPREAD,
+    "Quantile 0.75, n = 200": (
+        "The quantile plays no part in the fit, so this differs from the ordinary cell only in "
+        "lighter censoring. The estimate of the shape is slightly too high in both, and chance "
+        "adds the rest. The slopes and predictions hold."
+    ),
+    "gompertz3, ph, n = 100": ETA,
+    "gompertz3, aft, n = 300": ETA,
+    "linear_hazard, aft, n = 300": (
+        'The likelihood of a slope of the hazard is lopsided. Use `method="likelihood"` for it.'
+    ),
+    "Cause-specific Weibull, n = 100": SPREAD,
+    "Bootstrap with 79 resamples, Weibull, n = 100": (
+        "Percentiles double the bias of the shape, and a joint region from so few resamples has a "
+        "noisy covariance. In a small study use one of the other methods."
+    ),
+}
 
 SIZES = (100, 300)
 DIRECT = Causes()
@@ -165,7 +192,7 @@ CELLS += [
         "Equation 4.40, direct Gompertz (a wrong model)",
         300,
         partial(equation_4_40, 300),
-        targets=SHOWN_ONLY,
+        targets={"prediction": SHOWN_ONLY["prediction"]},
     ),
     cell(
         "Other methods", "Likelihood, Weibull", 100, partial(real_study, Design(100), "likelihood")

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.validation import Cell, Estimate, Interval, Power, Size, Target
+from benchmarks.validation._cells import ROUNDED
 from qrlearn import KaplanMeierQRL, LengthBiasedQRL, compare_groups, make_target
 from qrlearn.datasets import make_prevalent_cohort
 from qrlearn.diagnostics import check_stationarity
@@ -92,7 +93,22 @@ STATIONARITY = {
     "n = 200, whole months": {"n": 200, "months": True},
     "n = 200, onsets grow at rate 0.5": {"n": 200, "onset_growth": 0.5},
 }
-NOTES = {}
+NOTES = {
+    "n = 200, whole months": ROUNDED,
+    "n = 200, exponential lifetimes": (
+        "The hazard is high just after onset, where few cases have yet been recruited. The fit "
+        "warns when it sees an event in so small a risk set. Choose a later `t0`, as in the next row."
+    ),
+}
+ON_A_GRID = (
+    "On a grid the test ignores any shift that rounding could explain, and so rejects too rarely. "
+    "Look at its plot as well."
+)
+BEYOND_REACH = (
+    "The true log ratio is 0.33. With the standard deviations shown, a test of size 5% has a power "
+    "of about 72% and 63%, which is what these have. We cannot reproduce the published figures. "
+    "Plan with the measured ones."
+)
 
 CELLS = [
     *(
@@ -110,6 +126,7 @@ CELLS = [
             partial(two_groups, t0=t0, censored=censored, scale=scale),
             targets=published(*figures),
             table=table,
+            note=BEYOND_REACH if (scale, t0) == (2.5, 1.0) else "",
         )
         for table, scale, rows in [
             ("Size (Lopa's Table 5)", 2.0, SIZE),
@@ -123,11 +140,17 @@ CELLS = [
             partial(one_sample, names=["Huang-Qin"], **design),
             survivors=design.get("n", 200),
             table="Designs that real studies have",
+            note=NOTES.get(name, ""),
         )
         for name, design in REAL.items()
     ),
     *(
-        Cell(name, partial(stationarity, **design), table="check_stationarity")
+        Cell(
+            name,
+            partial(stationarity, **design),
+            table="check_stationarity",
+            note=ON_A_GRID if "months" in design else "",
+        )
         for name, design in STATIONARITY.items()
     ),
 ]

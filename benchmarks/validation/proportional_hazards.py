@@ -19,6 +19,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.validation import Cell, Hit, Interval, Target
+from benchmarks.validation._cells import ROUNDED
 from qrlearn import CoxQRL, FineGrayQRL, make_target
 
 T0, SHAPE = 1.0, 1.5
@@ -114,6 +115,8 @@ BEYOND = (
     "open above and can hardly miss; read it as a lower bound, or choose a smaller quantile."
 )
 NOTES = {
+    ("Cox", "whole months"): ROUNDED,
+    ("Fine-Gray", "whole months"): ROUNDED,
     ("Cox", "a quarter beyond follow-up"): BEYOND,
     ("Fine-Gray", "a quarter beyond follow-up"): BEYOND,
     ("Fine-Gray", "quantile 0.75"): BEYOND,
