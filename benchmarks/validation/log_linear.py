@@ -124,10 +124,13 @@ TABLE_3 = {
 }
 SHOWN = Target(judged=False)
 NOTES = {
+    (JungJeongQRL, "a quarter beyond follow-up", 200): (
+        "This cell lies at the upper limit: `--seed 1 --replicates 3000` gives 96.7 for the "
+        "intercept. The reason is given under `CompetingRisksQRL`."
+    ),
     (CompetingRisksQRL, "a quarter beyond follow-up", 200): (
         "The rows that are kept depend on the fit, which draws it towards the truth, and the "
-        "variance takes no credit for that. The intervals are a little too wide, and safe to use. "
-        "The other two regressions lie near the upper limit here for the same reason."
+        "variance takes no credit for that. The intervals are a little too wide, and safe to use."
     ),
     **{
         (CompetingRisksQRL, name, 200): (

@@ -126,7 +126,8 @@ NOTES = {
     "Quantile 0.75, n = 200": (
         "The quantile plays no part in the fit, so this differs from the ordinary cell only in "
         "lighter censoring. The estimate of the shape is slightly too high in both, and chance "
-        "adds the rest. The slopes and predictions hold."
+        "adds the rest: `--seed 1 --replicates 3000` gives 93.8. "
+        "The slopes and predictions hold."
     ),
     "gompertz3, ph, n = 100": ETA,
     "gompertz3, aft, n = 300": ETA,
@@ -134,6 +135,9 @@ NOTES = {
         'The likelihood of a slope of the hazard is lopsided. Use `method="likelihood"` for it.'
     ),
     "Cause-specific Weibull, n = 100": SPREAD,
+    "Likelihood, gompertz3, ph, n = 100": (
+        "Five parameters are many for 100 rows. Prefer a family with one shape."
+    ),
     "Bootstrap with 79 resamples, Weibull, n = 100": (
         "Percentiles double the bias of the shape, and a joint region from so few resamples has a "
         "noisy covariance. In a small study use one of the other methods."

@@ -97,7 +97,7 @@ NOTES = {
     "n = 200, whole months": ROUNDED,
     "n = 200, exponential lifetimes": (
         "The hazard is high just after onset, where few cases have yet been recruited. The fit "
-        "warns when it sees an event in so small a risk set. Choose a later `t0`, as in the next row."
+        "warns when it sees an event in so small a risk set. Choose a later `t0`."
     ),
 }
 ON_A_GRID = (

@@ -47,4 +47,13 @@ CELLS = [
     for name, (generator, quantile) in KINDS.items()
     for n in (100, 300)
 ]
-CELLS += [Cell("equally good models, n = 300", partial(comparison, n=300), table="Comparison")]
+CELLS += [
+    Cell(
+        "equally good models, n = 300",
+        partial(comparison, n=300),
+        table="Comparison",
+        note="The allowance for shared training rows is made for unstable models, and is too large "
+        "for stable ones such as these. A small p-value can be trusted; a large one is no proof "
+        "that two models are equal.",
+    )
+]
