@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qrlearn._numerics.censoring import fit_censoring
 from qrlearn._numerics.partial_likelihood import PartialLikelihood, efron_splits
-from qrlearn._numerics.risk import RiskTable, running_sum, sum_beyond, sum_by
+from qrlearn._numerics.risk import RiskTable, distinct_values, running_sum, sum_beyond, sum_by
 from qrlearn._numerics.subdistribution import SubdistributionTable
 
 N = 40
@@ -113,3 +113,14 @@ def test_subdistribution_sums_equal_the_matrix_of_weights(rows, model):
     per_time = np.random.default_rng(1).normal(size=(len(matrix), 2))
     assert_allclose(table.at_risk(X), matrix @ X, atol=1e-6)
     assert_allclose(table.while_at_risk(per_time), matrix.T @ per_time, atol=1e-6)
+
+
+def test_a_long_array_is_ranked_as_numpy_ranks_it():
+    rng = np.random.default_rng(0)
+    spread = rng.normal(size=200_000)
+    close = 1 + rng.integers(1000, size=200_000) * 2.0**-52
+    values = rng.permutation(np.r_[spread, spread.round(1), close, -close, np.inf, -np.inf])
+    for found, expected in zip(
+        distinct_values(values), np.unique(values, return_inverse=True), strict=True
+    ):
+        assert np.array_equal(found, expected)

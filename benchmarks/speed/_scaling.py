@@ -90,7 +90,8 @@ class TwoWorkers:
             statistic = model.confidence_region(["x0", "x1"], grid=size).statistic
             return time.perf_counter() - start, statistic
 
-        size = round(41 * (10 / region(1, 41)[0]) ** 0.5)
+        region(1, 2)  # the first call loads what the others reuse
+        size = round(61 * (10 / region(1, 61)[0]) ** 0.5)
         seconds, answers = zip(*(region(n_jobs, size) for n_jobs in (1, 2, 2)), strict=True)
         agree = all(np.array_equal(answers[0], answer) for answer in answers)
         return {"job": self.job, "size": size, "seconds": seconds, "agree": agree}

@@ -6,7 +6,7 @@ import numpy as np
 
 from qrlearn._data.sample import Sample
 from qrlearn._numerics.curve import TOUCH, Curve
-from qrlearn._numerics.risk import RiskTable, sum_beyond, sum_by
+from qrlearn._numerics.risk import RiskTable, distinct_values, sum_beyond, sum_by
 from qrlearn._utils import Array, divide
 
 _ROUNDING = 1e-10  # time - entry is rounded, and must still tie with an equal entry
@@ -15,7 +15,7 @@ _OFF_GRID = 1e-3  # of a step; it allows for times stored in single precision
 
 def _ranks(values: Array) -> Array:
     """Number the values in increasing order, as one where they differ only by rounding."""
-    distinct, position = np.unique(values, return_inverse=True)
+    distinct, position = distinct_values(values)
     return np.cumsum(np.r_[0, np.diff(distinct) > _ROUNDING * distinct[1:]])[position]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from qrlearn._utils import Array
 
 _BLOCK = 4096
+_OUT_OF_CACHE = 2**19
 
 
 def sum_by(index: Array, values: Array, size: int) -> Array:
@@ -50,9 +51,36 @@ def gram(values: Array, weight: Array) -> Array:
     return total
 
 
+def sorting_order(values: Array) -> Array:
+    """Return an order that sorts the values, faster than `argsort` once they outgrow the cache.
+
+    Each position rides in the low bits of its value through a direct sort. A stable sort, which is
+    linear on nearly ordered data, then settles the values that differ in those bits alone.
+    """
+    if len(values) < _OUT_OF_CACHE or values.dtype != np.float64:
+        return np.argsort(values)
+    bits, n_low = np.ascontiguousarray(values).view(np.int64), len(values).bit_length()
+    keys = bits ^ (bits >> 63 & np.iinfo(np.int64).max)  # as integers, negatives run backwards
+    keys &= -(1 << n_low)
+    keys |= np.arange(len(values))
+    keys.sort()
+    keys &= (1 << n_low) - 1
+    return keys[np.argsort(values[keys], kind="stable")]
+
+
+def distinct_values(values: Array) -> tuple[Array, Array]:
+    """Return the distinct values in order, and each entry's position among them."""
+    order = sorting_order(values)
+    ordered, is_new = values[order], np.ones(len(values), dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
+    position = np.empty(len(values), dtype=np.intp)
+    position[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], position
+
+
 def _count_up_to(times: Array, values: Array) -> Array:
     """Count the sorted times up to each value. Looking them up in order stays in cache."""
-    order = np.argsort(values)
+    order = sorting_order(values)
     counts = np.empty(len(values), dtype=np.intp)
     counts[order] = times.searchsorted(values[order], "right")
     return counts
@@ -81,7 +109,7 @@ class RiskTable:
         ):
             distinct, position = np.arange(time.max() + 1), time  # ranks need no sorting
         else:
-            distinct, position = np.unique(time, return_inverse=True)
+            distinct, position = distinct_values(time)
         has_failure = np.zeros(len(distinct), dtype=bool)
         has_failure[position[failed]] = True
         passed = np.r_[0, np.cumsum(has_failure)]

@@ -14,7 +14,7 @@ from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Wald, critical_value
 from qrlearn._numerics.proportional_hazards import HazardErrors, HazardFit
-from qrlearn._numerics.risk import RiskTable, scale_rows
+from qrlearn._numerics.risk import RiskTable, scale_rows, sorting_order
 from qrlearn._numerics.subdistribution import SubdistributionTable
 from qrlearn._utils import Array, divide, listing, warn
 from qrlearn.semiparametric._whole_curve import Crossings, Curves, WholeCurveQRL
@@ -132,7 +132,7 @@ class ProportionalHazardsQRL(WholeCurveQRL):
 
     def _fit_hazards(self, sample: Sample, censoring: Any = "km") -> None:
         standardizer = self._standardize(sample)
-        order = np.argsort(sample.time)  # risk sums then run through memory in order
+        order = sorting_order(sample.time)  # risk sums then run through memory in order
         design = np.empty((len(sample), standardizer.rotation.shape[1]), order="F")
         for start in range(0, len(sample), _BLOCK):  # in blocks, to spare a sorted copy of X
             rows = slice(start, start + _BLOCK)
