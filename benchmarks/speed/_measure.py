@@ -36,10 +36,10 @@ def peak_bytes():
     return 1024.0 * int(found[1]) if found else np.nan
 
 
-def best_time(prepare, clock):
+def best_time(prepare, clock, budget=SECONDS):
     """Time the call that `prepare` returns. Preparing anew keeps caches from helping a rerun."""
     seconds = []
-    while len(seconds) < MOST_RUNS and sum(seconds) < SECONDS:
+    while len(seconds) < MOST_RUNS and sum(seconds) < budget:
         run = prepare()
         start = CLOCKS[clock]()
         answer = run()

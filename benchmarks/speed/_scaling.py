@@ -43,7 +43,7 @@ class Growth:
             self._estimator().fit(X if self.n_covariates else None, y)
 
         warnings.simplefilter("ignore")
-        seconds, _ = best_time(lambda: fit, clock)
+        seconds, _ = best_time(lambda: fit, clock, budget=8.0)  # several runs at either size
         peak = peak_bytes()
         tracemalloc.start()
         fit()
@@ -92,7 +92,8 @@ class TwoWorkers:
 
         region(1, 2)  # the first call loads what the others reuse
         size = round(61 * (10 / region(1, 61)[0]) ** 0.5)
-        seconds, answers = zip(*(region(n_jobs, size) for n_jobs in (1, 2, 2)), strict=True)
+        times, answers = zip(*(region(n_jobs, size) for n_jobs in (2, *[1, 2] * 3)), strict=True)
+        seconds = min(times[1::2]), times[0], min(times[2::2])
         agree = all(np.array_equal(answers[0], answer) for answer in answers)
         return {"job": self.job, "size": size, "seconds": seconds, "agree": agree}
 

@@ -11,7 +11,8 @@ changes one thing. Five covariates add a normal, an exponential ("skewed") and o
 prevalence ("rare"). Whole months round the times, while the truth stays unrounded. Dependent
 censoring has a hazard ratio of 4 and is fitted with `censoring="cox"`. Under competing risks 80%
 fail of the cause (90% at quantile 0.75), and the quantile is 0.4 unless the row names it. The
-region is that of the first two coefficients.
+region is that of the first two coefficients. Coefficients and regions are checked by testing the
+truth; the intervals themselves, and so the infinite ones, are found for the prediction.
 """
 
 from dataclasses import replace
