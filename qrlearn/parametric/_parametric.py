@@ -87,7 +87,7 @@ class ParametricQRL(MaximumLikelihoodQRL):
     >>> from qrlearn.datasets import load_channing
     >>> X, y = load_channing(return_X_y=True)
     >>> model = ParametricQRL(distribution="gompertz", effect="ph").fit(X, y)
-    >>> model.predict(X.head(2), t0=[75, 85]).round(1)
+    >>> model.predict(X[X["male"] == 1].head(2), t0=[75, 85]).round(1)
     array([9.9, 5. ])
     """
 
