@@ -23,11 +23,13 @@ nav:
       - methods/one-sample.md
       - methods/comparisons.md
       - methods/log-linear.md
+      - methods/empirical-likelihood.md
       - methods/parametric.md
       - methods/proportional-hazards.md
       - methods/prevalent-cohorts.md
       - methods/thresholds.md
       - methods/scores.md
+      - methods/design.md
       - methods/paths.md
   - Evidence:
       - Validation: validation.md
