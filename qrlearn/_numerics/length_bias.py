@@ -21,7 +21,8 @@ def _ranks(values: Array) -> Array:
 
 def _pooled_table(ranks: Array, sample: Sample) -> RiskTable:
     """Tabulate the backward times, all observed, followed by the forward times."""
-    return RiskTable.build(ranks, np.r_[np.ones(len(sample), dtype=bool), sample.event > 0])
+    observed = np.r_[np.ones(len(sample), dtype=bool), sample.event > 0]
+    return RiskTable.from_positions(np.arange(ranks.max(initial=-1) + 1), ranks, observed)
 
 
 def _by_subject(per_duration: Array) -> Array:

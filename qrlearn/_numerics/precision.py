@@ -47,8 +47,8 @@ def quieter_rows(cohort: Cohort, beta: Array) -> list[Array]:
     if not sets:
         return []
     variance = divide(1.0, survival) - (1 - cohort.quantile)  # of a residual, up to a factor
-    now = _effective_size(cohort.Z, weight, variance)
-    sizes = np.array([_effective_size(cohort.Z, weight * rows, variance) for rows in sets])
+    now = effective_size(cohort.Z, weight, variance)
+    sizes = np.array([effective_size(cohort.Z, weight * rows, variance) for rows in sets])
     if sizes.max() <= _LEAST_GAIN * now:
         return []
     return [sets[k] for k in np.argsort(-sizes, kind="stable") if sizes[k] > now]
@@ -56,10 +56,10 @@ def quieter_rows(cohort: Cohort, beta: Array) -> list[Array]:
 
 def _complete_size(cohort: Cohort) -> float:
     inverse = CompleteCaseEquation(cohort).complete
-    return _effective_size(cohort.Z, cohort.weight * inverse, inverse)
+    return effective_size(cohort.Z, cohort.weight * inverse, inverse)
 
 
-def _effective_size(Z: Array, weight: Array, variance: Array) -> float:
+def effective_size(Z: Array, weight: Array, variance: Array) -> float:
     """Return Kish's effective sample size, as a geometric mean over the design's directions."""
     if not has_full_rank(Z, weight):
         return 0.0

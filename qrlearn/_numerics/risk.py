@@ -104,12 +104,19 @@ class RiskTable:
         cls, time: Array, failed: Array, entry: Array | None = None, *, fails_last: bool = False
     ) -> "RiskTable":
         """Tabulate the rows. With `fails_last`, other rows leave before a tied failure."""
-        if time.dtype.kind == "i" and 0 <= time.min(initial=0) <= time.max(initial=0) < 2 * len(
-            time
-        ):
-            distinct, position = np.arange(time.max() + 1), time  # ranks need no sorting
-        else:
-            distinct, position = distinct_values(time)
+        return cls.from_positions(*distinct_values(time), failed, entry, fails_last=fails_last)
+
+    @classmethod
+    def from_positions(
+        cls,
+        distinct: Array,
+        position: Array,
+        failed: Array,
+        entry: Array | None = None,
+        *,
+        fails_last: bool = False,
+    ) -> "RiskTable":
+        """Like `build`, for rows whose times are already placed among the sorted `distinct`."""
         has_failure = np.zeros(len(distinct), dtype=bool)
         has_failure[position[failed]] = True
         passed = np.r_[0, np.cumsum(has_failure)]

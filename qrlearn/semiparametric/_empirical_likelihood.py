@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from qrlearn._inference.statistic import Statistic, mahalanobis
 from qrlearn._numerics.equations import Cohort, CompleteCaseEquation, EventEquation
 from qrlearn._numerics.horizon import keep_identified_rows
-from qrlearn._numerics.precision import earlier_horizon
+from qrlearn._numerics.precision import earlier_horizon, effective_size
 from qrlearn._numerics.regression_likelihood import RegressionLikelihood
 from qrlearn._numerics.risk import gram
 from qrlearn._utils import Array, counted, listing, warn
@@ -132,9 +132,9 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
         return found
 
     def _solve(self, equation: CompleteCaseEquation, root: Array) -> Array:
-        weight, inverse = equation.cohort.weight, equation.complete
-        effective = (weight @ inverse) ** 2 / (weight @ inverse**2)
-        if effective < _LEAST_SHARE * weight @ equation.cohort.kept:
+        c, inverse = equation.cohort, equation.complete
+        effective = effective_size(c.Z[:, :1], c.weight * inverse, inverse)
+        if effective < _LEAST_SHARE * c.kept_weight.sum():
             warn(
                 "The last few rows stand for all who were censored before them, so this fit is "
                 f"worth only {counted(effective, 'subject')} and can be far off, even in sign. "
