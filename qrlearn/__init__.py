@@ -1,6 +1,15 @@
 """Quantile residual life: how much longer a survivor will last, and how sure we are."""
 
-from qrlearn import datasets, design, diagnostics, exceptions, metrics, model_selection, plotting
+from qrlearn import (
+    _compat,
+    datasets,
+    design,
+    diagnostics,
+    exceptions,
+    metrics,
+    model_selection,
+    plotting,
+)
 from qrlearn._comparison import GroupComparison, TimeComparison, compare_groups, compare_times
 from qrlearn._data.target import make_target
 from qrlearn._inference.region import ConfidenceRegion
@@ -24,7 +33,7 @@ from qrlearn.semiparametric import (
     SurvivalCurveQRL,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev0"
 
 __all__ = [
     "AalenJohansenQRL",
@@ -60,3 +69,5 @@ __all__ = [
     "plotting",
     "residual_life_path",
 ]
+
+_compat.serve_old_names()

@@ -14,14 +14,14 @@ from estimators import for_each
 from benchmarks.validation import Cell, Estimate, Target
 from benchmarks.validation._run import run_cell
 from qrlearn import AalenJohansenQRL, InverseWeightedQRL, make_target
-from qrlearn._numerics.equations import EventEquation
-from qrlearn._numerics.incidence import IncidenceCurve
+from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn.datasets import (
     make_competing_risks,
     make_copula,
     make_prevalent_cohort,
     make_regression,
 )
+from qrlearn.semiparametric._log_linear.equations import IPCWEquation
 
 N_ROWS, REPLICATES = 250, 150
 STANDARD_NORMAL = Target(band=(0.82, 1.18), max_bias=0.3)
@@ -120,7 +120,7 @@ def test_the_statistic_has_the_right_variance(cls):
     ("cls", "owner", "name", "power"),
     [
         (AalenJohansenQRL, IncidenceCurve, "variance", 1.0),
-        (InverseWeightedQRL, EventEquation, "event_influence", 0.5),
+        (InverseWeightedQRL, IPCWEquation, "event_influence", 0.5),
     ],
     ids=["curve", "regression"],
 )

@@ -23,7 +23,7 @@ from qrlearn import (
     compare_times,
     make_target,
 )
-from qrlearn._inference.polyline import Polyline
+from qrlearn._inference.contrasts.polyline import Polyline
 from qrlearn.exceptions import NotIdentifiedError
 
 FAST = {"t0": 0.2, "n_resamples": 60, "random_state": 0}

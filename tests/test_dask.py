@@ -15,7 +15,7 @@ from qrlearn import (
     compare_paths,
     residual_life_path,
 )
-from qrlearn._numerics import grid_search
+from qrlearn._optimize import grid_search
 from qrlearn.model_selection import compare_models
 
 distributed = pytest.importorskip("distributed")

@@ -11,9 +11,9 @@ from scipy.special import ndtr
 from scipy.stats import chi2
 
 from qrlearn import EmpiricalLikelihoodQRL, InverseWeightedQRL, make_target
-from qrlearn._inference.rising import RisingProfile
 from qrlearn.datasets import make_regression
 from qrlearn.exceptions import ExtrapolationWarning
+from qrlearn.semiparametric._log_linear.rising import RisingProfile
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq, linprog, minimize
 from scipy.special import softmax
 
-from qrlearn._numerics.empirical_likelihood import EmpiricalLikelihood
+from qrlearn._survival.empirical_likelihood import EmpiricalLikelihood
 
 
 def solve(time, event, values, weight=None, entry=None):

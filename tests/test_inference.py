@@ -16,10 +16,10 @@ from scipy import special, stats
 from qrlearn import ConfidenceRegion, HypothesisTest
 from qrlearn._data.reading import read_sample
 from qrlearn._inference.bootstrap import Bootstrap, Resampler, percentile_intervals
-from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Linear, Nonlinear
 from qrlearn._inference.results import Summary
 from qrlearn._inference.statistic import Statistic, Wald, critical_value, find_end, mahalanobis
+from qrlearn._parallel import Workers
 from qrlearn.exceptions import NotIdentifiedError
 
 SERIAL = Workers()

@@ -1,7 +1,6 @@
 """Imports point down the table of docs/architecture.md."""
 
 import ast
-import pkgutil
 import re
 from pathlib import Path
 
@@ -10,37 +9,57 @@ import qrlearn
 PACKAGE = Path(qrlearn.__file__).parent
 PAGE = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
 ROWS = [line.split("|") for line in PAGE.split("## ")[1].splitlines() if line.startswith("|")][2:]
-DEPTH = {name: depth for depth, row in enumerate(ROWS) for name in re.findall(r"`(\w+)`", row[2])}
-FAMILIES = {"nonparametric", "parametric", "semiparametric"}
+LAYER = {name: row[1].strip() for row in ROWS for name in re.findall(r"`([\w/]+)`", row[2])}
+DEPTH = {row[1].strip(): depth for depth, row in enumerate(ROWS)}
+
+
+def part_of(names):
+    """Return the table's entry that holds a module, given as its path within the package."""
+    return next((part for part in ("/".join(names[:2]), names[0]) if part in LAYER), None)
+
+
+def modules():
+    """Yield each file's path, its part of the package and its syntax tree."""
+    for path in sorted(PACKAGE.rglob("*.py")):
+        path = path.relative_to(PACKAGE)
+        tree = ast.parse((PACKAGE / path).read_text(encoding="utf-8"))
+        yield path.as_posix(), part_of(path.with_suffix("").parts), tree
 
 
 def imports():
-    """Yield each file, the part of the package that it is in, and each module that it imports."""
-    for path in sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}):
-        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    """Yield each file in the table, its part, and each module that it imports."""
+    for path, part, tree in modules():
+        for node in ast.walk(tree) if part else ():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for alias in node.names:
-                    yield path.name, part, (prefix + alias.name).split(".")
+                    yield path, part, (prefix + alias.name).split(".")
 
 
-def test_the_page_places_every_part_of_the_package():
-    assert {module.name for module in pkgutil.iter_modules([str(PACKAGE)])} == set(DEPTH)
+def allowed(part, imported):
+    if imported is None or LAYER[part] == LAYER[imported] == "families":
+        return imported == part
+    return DEPTH[LAYER[imported]] >= DEPTH[LAYER[part]]
 
 
-def test_imports_point_down():
+def test_the_page_places_every_module_but_those_that_only_export():
+    unplaced = {path for path, part, _ in modules() if part is None}
+    assert unplaced == {"__init__.py", "semiparametric/__init__.py"}
+    assert {part for _, part, _ in modules() if part} == set(LAYER)
+
+
+def test_imports_point_down_and_never_to_another_family():
+    assert not allowed("semiparametric/_hazards", "semiparametric/_log_linear")
+    assert not allowed("_survival", "_inference")
     wrong = [
-        (part, file, module[1])
-        for file, part, module in imports()
-        if module[0] == "qrlearn"
-        and module[1] != part
-        and (DEPTH[module[1]] < DEPTH[part] or {part, module[1]} <= FAMILIES)
+        (path, ".".join(module))
+        for path, part, module in imports()
+        if module[0] == "qrlearn" and not allowed(part, part_of(module[1:]))
     ]
     assert wrong == []
 
 
 def test_numerics_need_neither_pandas_nor_scikit_learn():
-    used = {module[0] for _, part, module in imports() if part == "_numerics"}
+    used = {module[0] for _, part, module in imports() if LAYER[part] == "numerics"}
     assert "numpy" in used
     assert not used & {"pandas", "sklearn"}

@@ -10,10 +10,10 @@ from scipy import stats
 
 from qrlearn import KaplanMeierQRL, LengthBiasedQRL, compare_groups, make_target
 from qrlearn._data.reading import read_sample
-from qrlearn._numerics.length_bias import LengthBiasedCurve
 from qrlearn.datasets import make_prevalent_cohort
 from qrlearn.diagnostics import check_stationarity
 from qrlearn.exceptions import NotIdentifiedError
+from qrlearn.nonparametric._huang_qin import LengthBiasedCurve
 
 
 def cohort(n, seed, **options):

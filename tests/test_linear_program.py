@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
-from qrlearn._numerics.linear_program import solve_program
+from qrlearn._optimize.linear_program import solve_program
 
 
 def problem(seed, n=None):

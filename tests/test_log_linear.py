@@ -274,7 +274,7 @@ def test_noisy_long_fits_do_not_pull_jung_jeong_from_the_monotone_equation():
     X, y = load_rotterdam(return_X_y=True)
     bends = {"young": np.maximum(50 - X["age"], 0), "old": np.maximum(X["age"] - 50, 0)}
     X = X.drop(columns="age").assign(nodes=np.log1p(X["nodes"]), **bends)
-    question = {"t0": 2.0, "quantile": 0.25, "censoring": "cox"}
-    model, other = (cls(**question).fit(X, y) for cls in (JungJeongQRL, InverseWeightedQRL))
+    estimand = {"t0": 2.0, "quantile": 0.25, "censoring": "cox"}
+    model, other = (cls(**estimand).fit(X, y) for cls in (JungJeongQRL, InverseWeightedQRL))
     assert model.n_kept_ < other.n_kept_
     assert (abs(model.params_ - other.params_) < 2 * np.sqrt(np.diag(other.covariance_))).all()

@@ -8,12 +8,13 @@ from helpers import weight_derivative
 from numpy.testing import assert_allclose
 
 from qrlearn import JungJeongQRL, make_target
-from qrlearn._numerics.censoring import fit_censoring
-from qrlearn._numerics.equations import Cohort, CompleteCaseEquation, EventEquation
-from qrlearn._numerics.survivor_equation import SurvivorEquation
+from qrlearn._data.sample import Sampling
+from qrlearn._survival.censoring import fit_censoring
 from qrlearn.datasets import make_regression
+from qrlearn.semiparametric._log_linear.equations import Cohort, CompleteCaseEquation, IPCWEquation
+from qrlearn.semiparametric._log_linear.jung_jeong_equation import JungJeongEquation
 
-EQUATIONS = [EventEquation, CompleteCaseEquation, SurvivorEquation]
+EQUATIONS = [IPCWEquation, CompleteCaseEquation, JungJeongEquation]
 
 
 def make_cohort(Z, time, event, weight, horizon=np.inf, kept=None, censoring="km"):
@@ -23,7 +24,7 @@ def make_cohort(Z, time, event, weight, horizon=np.inf, kept=None, censoring="km
     curve = fit_censoring(log_time, event == 0, weight, **model[censoring])
     kept = np.ones(len(time), dtype=bool) if kept is None else kept
     limit = np.full(len(time), np.log(horizon))
-    return Cohort(Z, log_time, event, weight, curve, limit, kept, 0.4)
+    return Cohort(Z, log_time, event, Sampling(weight), curve, limit, kept, 0.4)
 
 
 def tied_cohort(seed, n=40, **options):
@@ -60,7 +61,7 @@ def test_influence_is_the_derivative_by_each_weight(equation, censoring, horizon
 
 @pytest.mark.parametrize("horizon", [np.inf, 6.0])
 @pytest.mark.parametrize("censoring", ["km", "cox", "strata"])
-@pytest.mark.parametrize("equation", [EventEquation, SurvivorEquation])
+@pytest.mark.parametrize("equation", [IPCWEquation, JungJeongEquation])
 def test_listed_steps_add_up_to_the_change(equation, censoring, horizon):
     equation = equation(tied_cohort(2, horizon=horizon, censoring=censoring))
     low = np.random.default_rng(0).uniform(-0.5, 1.5, 40)

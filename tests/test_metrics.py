@@ -17,8 +17,8 @@ from sklearn.pipeline import make_pipeline
 from sksurv.metrics import concordance_index_ipcw
 
 from qrlearn import CoxQRL, FineGrayQRL, make_target
-from qrlearn._numerics.censoring import fit_censoring
-from qrlearn._numerics.scoring import Outcomes, reliable_until, weighted_quantile
+from qrlearn._survival.censoring import fit_censoring
+from qrlearn._survival.scoring import Outcomes, reliable_until, weighted_quantile
 from qrlearn.datasets import make_competing_risks, make_regression
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.metrics import (
@@ -219,17 +219,17 @@ def test_calibration_shows_a_model_that_spreads_too_much():
 def test_scorers_find_the_question_inside_pipelines_and_searches():
     X, y = make_competing_risks(300, incidence=0.6, random_state=0, return_X_y=True)
     X = X.assign(note=[None, "seen"] * 150, x1=X["x1"].mask(X.index < 5))
-    question = {"t0": 1.0, "quantile": 0.1, "cause": 2}
+    estimand = {"t0": 1.0, "quantile": 0.1, "cause": 2}
     columns = make_column_transformer((SimpleImputer(), ["x0", "x1"]))
-    pipeline = make_pipeline(columns, FineGrayQRL(**question))
+    pipeline = make_pipeline(columns, FineGrayQRL(**estimand))
     search = GridSearchCV(pipeline, {"finegrayqrl__censoring": ["km"]}, cv=2).fit(X, y)
     prediction = search.predict(X)
     assert d2_pinball_scorer(search, X, y) == search.score(X, y)
-    assert neg_pinball_loss_scorer(search, X, y) == -pinball_loss(y, prediction, **question)
+    assert neg_pinball_loss_scorer(search, X, y) == -pinball_loss(y, prediction, **estimand)
     assert concordance_scorer(search, X, y) == concordance_index(y, prediction, t0=1, cause=2)
     stratified = pickle.loads(pickle.dumps(make_scorer(censoring=["x0"])))
     assert stratified(search, X, y) == d2_pinball_score(
-        y, prediction, **question, censoring=[0], X=X[["x0"]].to_numpy()
+        y, prediction, **estimand, censoring=[0], X=X[["x0"]].to_numpy()
     )
 
 

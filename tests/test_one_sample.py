@@ -10,10 +10,10 @@ from scipy.stats import chi2
 
 from qrlearn import AalenJohansenQRL, KaplanMeierQRL, make_target
 from qrlearn._data.reading import read_sample
-from qrlearn._numerics.curve import Curve
-from qrlearn._numerics.hazard_likelihood import likelihood_ratios
-from qrlearn._numerics.incidence import IncidenceCurve
+from qrlearn._inference.step_test import knot_variance
+from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn.datasets import load_channing, load_lung, load_mgus2
+from qrlearn.nonparametric._hazard_likelihood import likelihood_ratios
 
 STEP_METHODS = ["likelihood", "score", "martingale", "plain"]
 
@@ -83,7 +83,7 @@ def test_worked_curve_with_ties_and_late_entry():
     assert_array_equal(curve.times, [2, 5])
     assert_allclose(curve.cdf, [1 / 4, 1 / 4 + 1 / 2 * 1 / 2])
     assert_allclose(curve.survival, [1 / 2, 1 / 4])
-    assert curve.variance(0)[0] == pytest.approx(1 / 4 * 3 / 4 / 4)
+    assert curve.variance()[0] == pytest.approx(1 / 4 * 3 / 4 / 4)
 
 
 @pytest.mark.parametrize("n", [10, 30, 70, 1000])
@@ -103,14 +103,14 @@ def test_influence_is_the_derivative_in_the_weights(causes, late):
     influence = np.column_stack([curve.influence(step) for step in range(len(curve.times))])
     assert_allclose(influence, expected, atol=1e-8)
     if not late:
-        assert_allclose(curve.variance(0), survivors.weight @ expected**2, atol=1e-9)
+        assert_allclose(curve.variance(), survivors.weight @ expected**2, atol=1e-9)
 
 
 def test_variance_with_late_entry_is_greenwoods():
     curve = IncidenceCurve(read_sample(tied_sample(2, n=60, late=True)))
     inner = curve.remaining > 0
     terms = curve.failures[inner] / (curve.at_risk * curve.remaining)[inner]
-    assert_allclose(curve.variance(0)[inner], curve.survival[inner] ** 2 * np.cumsum(terms))
+    assert_allclose(curve.variance()[inner], curve.survival[inner] ** 2 * np.cumsum(terms))
 
 
 def test_variance_through_knots_is_close_to_the_closed_form():
@@ -118,7 +118,7 @@ def test_variance_through_knots_is_close_to_the_closed_form():
     curve = IncidenceCurve(read_sample(make_target(rng.random(2000), rng.integers(0, 3, 2000))))
     centre = curve.crossing(0.2)
     near = slice(centre - 60, centre + 60)
-    assert_allclose(Curve.variance(curve, centre)[near], curve.variance(centre)[near], rtol=2e-3)
+    assert_allclose(knot_variance(curve, centre)[near], curve.variance()[near], rtol=2e-3)
 
 
 @pytest.mark.parametrize("late", [False, True])

@@ -16,13 +16,13 @@ from benchmarks.validation._families import (
     simulate,
 )
 from qrlearn import ParametricQRL
-from qrlearn._numerics import jet
-from qrlearn._numerics.newton import maximize
+from qrlearn._optimize import autodiff
+from qrlearn._optimize.newton import maximize
 from qrlearn.parametric._distributions import DISTRIBUTIONS
 from qrlearn.parametric._hazard import Hazard
 from qrlearn.parametric._incidence import CauseSpecific, Direct
-from qrlearn.parametric._laws import Lifetime
-from qrlearn.parametric._likelihood import Likelihood
+from qrlearn.parametric._likelihood import LogLikelihood
+from qrlearn.parametric._outcome import Lifetime
 
 pytestmark = pytest.mark.filterwarnings("ignore::qrlearn.exceptions.ExtrapolationWarning")
 
@@ -35,15 +35,15 @@ def fitted(distribution, **options):
     return model, baseline_of(distribution, "aft", model.intercept_, tuple(model.params_)[1:])
 
 
-def check_derivatives(law):
+def check_derivatives(model):
     rng = np.random.default_rng(1)
     log_time = rng.uniform(-2, 0.5, 40)
     log_entry = np.where(rng.random(40) < 0.5, log_time - rng.exponential(size=40), -np.inf)
-    event = rng.integers(len(law.hazards) + 1, size=40)
+    event = rng.integers(len(model.hazards) + 1, size=40)
     design = rng.normal(size=(40, 2))
-    likelihood = Likelihood(law, log_time, event, log_entry, rng.uniform(1, 2, 40), design)
+    likelihood = LogLikelihood(model, log_time, event, log_entry, rng.uniform(1, 2, 40), design)
     point = rng.uniform(-0.3, 0.3, likelihood.layout.size)
-    point[[own[1] for _, own in law.split(likelihood.layout.places)]] -= 2.5
+    point[[own[1] for _, own in model.split(likelihood.layout.places)]] -= 2.5
     _, gradient, information = likelihood.derivatives(point)
     for j, step in enumerate(1e-5 * np.eye(len(point))):
         up, down = likelihood.derivatives(point + step), likelihood.derivatives(point - step)
@@ -68,9 +68,9 @@ def test_derivatives_of_the_penalty():
     check_derivatives(
         Direct((Hazard(DISTRIBUTIONS["gompertz"], "ph"),) * 2, penalty=5.0, barrier=0.3)
     )
-    law = Direct((Hazard(DISTRIBUTIONS["exponential"], "ph"),) * 2, penalty=5.0)
-    level = jet.Jet.variable(0.0, 0)
-    row = law.log_outcome(np.zeros(1), np.ones(1), [0.0, level, 0.0, 0.0])
+    model = Direct((Hazard(DISTRIBUTIONS["exponential"], "ph"),) * 2, penalty=5.0)
+    level = autodiff.HyperDual.variable(0.0, 0)
+    row = model.log_outcome(np.zeros(1), np.ones(1), [0.0, level, 0.0, 0.0])
     excess = 1 - 2 / np.e
     assert_allclose(row.value, -1 - 5 * excess**2 / 2)
     assert_allclose(row.first[0], -5 * excess / np.e)
@@ -79,7 +79,7 @@ def test_derivatives_of_the_penalty():
 @pytest.mark.parametrize("x", [0.0, 1e-9, -0.0499, 0.0501, 3.0, -40.0])
 def test_log_exprel_is_the_cumulant_function_of_a_uniform(x):
     mass, mean, square = (quad(lambda u, k=k: u**k * np.exp(x * u), 0, 1)[0] for k in range(3))
-    found = jet.log_exprel(jet.Jet.variable(np.array(x), 0))
+    found = autodiff.log_exprel(autodiff.HyperDual.variable(np.array(x), 0))
     expected = np.log(mass), mean / mass, square / mass - (mean / mass) ** 2
     assert_allclose([found.value, found.first[0], found.second[0, 0]], expected, atol=1e-11)
 
@@ -140,9 +140,9 @@ def test_the_mean_is_the_area_under_the_curve(name, t0):
 
 @pytest.mark.parametrize("kappa", [0.7, 1.0, 1.001, 1.05])
 def test_the_mean_of_a_heavy_tail(kappa):
-    law = Lifetime((Hazard(DISTRIBUTIONS["pareto"], "aft"),))
+    model = Lifetime((Hazard(DISTRIBUTIONS["pareto"], "aft"),))
     with np.errstate(all="ignore"):
-        found = np.exp(law.log_mean(np.zeros(1), [np.zeros(1), np.log(kappa), 0.0]))
+        found = np.exp(model.log_mean(np.zeros(1), [np.zeros(1), np.log(kappa), 0.0]))
     assert_allclose(found, 2 / (kappa - 1) if kappa > 1 else np.inf, rtol=1e-6)
 
 
@@ -155,6 +155,6 @@ def test_newton_tells_a_maximum_from_a_slow_drift():
         return -drop[0], 500 * drop, 500**2 * drop[None]
 
     found = maximize(bowl, np.zeros(1), tolerance=1e-11)
-    assert found.drift is None
+    assert found.divergence is None
     assert_allclose(found.point, 2, atol=1e-10)
-    assert_allclose(maximize(ledge, np.zeros(1), tolerance=1e-11).drift, 0.002)
+    assert_allclose(maximize(ledge, np.zeros(1), tolerance=1e-11).divergence, 0.002)

@@ -5,10 +5,10 @@ import pytest
 from helpers import weight_derivative
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qrlearn._numerics.censoring import fit_censoring
-from qrlearn._numerics.partial_likelihood import PartialLikelihood, efron_splits
-from qrlearn._numerics.risk import RiskTable, distinct_values, running_sum, sum_beyond, sum_by
-from qrlearn._numerics.subdistribution import SubdistributionTable
+from qrlearn._survival.censoring import fit_censoring
+from qrlearn._survival.partial_likelihood import PartialLikelihood, efron_splits
+from qrlearn._survival.risk import RiskTable, distinct_values, running_sum, sum_beyond, sum_by
+from qrlearn.semiparametric._hazards.subdistribution import SubdistributionTable
 
 N = 40
 

@@ -8,9 +8,9 @@ from scipy import stats
 
 from qrlearn import KaplanMeierQRL, ThresholdQRL, make_target
 from qrlearn._data.reading import read_sample
-from qrlearn._numerics.beran import BeranCurve
 from qrlearn.datasets import load_lung, load_pbc, make_copula
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
+from qrlearn.nonparametric._beran import BeranCurve
 
 MEDIAN = 1.243
 COPULAS = [("clayton", 2.0, 0.5), ("gumbel", 2.0, 0.5), ("fgm", 0.9, 0.2)]
@@ -118,11 +118,11 @@ def test_no_censoring_or_no_smoothing_gives_separate_curves(censoring, bandwidth
 def test_tracks_the_true_curves(copula, theta, tau, censoring):
     errors = []
     for seed, (t0, quantile) in enumerate([(0, 0.25), (0, 0.75), (0.6, 0.5), (MEDIAN, 0.25)]):
-        question = {"threshold": MEDIAN, "t0": t0, "quantile": quantile}
+        estimand = {"threshold": MEDIAN, "t0": t0, "quantile": quantile}
         data = make_copula(
-            10_000, copula=copula, theta=theta, censoring=censoring, random_state=seed, **question
+            10_000, copula=copula, theta=theta, censoring=censoring, random_state=seed, **estimand
         )
-        model = ThresholdQRL(**question).fit(data.data, data.target)
+        model = ThresholdQRL(**estimand).fit(data.data, data.target)
         ends = model.confidence_interval(0.999, "score")
         assert data.true_params.between(ends["lower"], ends["upper"]).all()
         errors.append(model.params_[:2] / data.true_params[:2] - 1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.validation._cells import cell_key
 from benchmarks.validation._outcomes import Figure, summarize
-from qrlearn._inference.parallel import Workers
+from qrlearn._parallel import Workers
 from qrlearn.exceptions import NotIdentifiedError
 
 

@@ -13,10 +13,16 @@ from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.bootstrap import Bootstrap
-from qrlearn._inference.contrast import Contrast, PercentileContrast, SmoothContrast, WaldContrast
+from qrlearn._inference.contrasts.base import (
+    Contrast,
+    PercentileContrast,
+    SmoothContrast,
+    WaldContrast,
+)
+from qrlearn._inference.contrasts.step import StepContrast
 from qrlearn._inference.quantities import Quantities
-from qrlearn._inference.step_contrast import StepContrast
-from qrlearn._inference.steps import Steps
+from qrlearn._inference.step_test import StepTest
+from qrlearn._inference.variance import correlation_of
 from qrlearn._utils import Array, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.nonparametric._base import CurveQRL
@@ -84,11 +90,11 @@ class Fit:
                 raise NotIdentifiedError(f"{label}: {error}") from error
         for message, category in notes:
             warn(f"{label}: {message}", category)
-        t0 = model._question.t0
+        t0 = model._estimand.t0
         survivors = read_sample(_as_target(sample), sample.weight, t0=t0).survivors(t0)
         row = {
             "survivors": survivors.weight.sum(),
-            "events": survivors.weight @ (survivors.event == (model._question.cause or 1)),
+            "events": survivors.weight @ (survivors.event == (model._estimand.cause or 1)),
             "estimate": estimate,
             "lower": lower,
             "upper": upper,
@@ -155,7 +161,7 @@ def join(
     fits: Sequence[Fit], ratio: bool, interpolate: bool, correlation: Array | None = None
 ) -> Contrast:
     """Combine the one-sample tests of any method but the bootstrap."""
-    if isinstance(fits[0].test, Steps):
+    if isinstance(fits[0].test, StepTest):
         return StepContrast([fit.test for fit in fits], ratio, interpolate, correlation)
     if fits[0].method == "wald":
         errors = np.array([fit.standard_error() for fit in fits])
@@ -198,19 +204,10 @@ def _drawn_in_spread(share: float) -> float:
     return float(np.sqrt(1 - 2 * share - 2 * edge * density + 2 * share * edge**2))
 
 
-def correlation_of(covariance: Array) -> Array:
-    """Scale to a unit diagonal. An estimate without variance is uncorrelated with the rest."""
-    spread = np.sqrt(np.diag(covariance))
-    spread = np.where(spread > 0, spread, 1.0)
-    correlation = covariance / np.outer(spread, spread)
-    np.fill_diagonal(correlation, 1.0)
-    return correlation
-
-
 def describe(model: BaseQRL) -> str:
     """Name what the model estimates, for the heading of a table."""
-    question = model._question
+    estimand = model._estimand
     if not hasattr(model, "quantile"):
         return "Mean residual life"
-    name = "Median" if question.quantile == 0.5 else f"{question.quantile:g}-quantile"
-    return f"{name} residual life" + (f" of cause {question.cause}" if question.cause else "")
+    name = "Median" if estimand.quantile == 0.5 else f"{estimand.quantile:g}-quantile"
+    return f"{name} residual life" + (f" of cause {estimand.cause}" if estimand.cause else "")

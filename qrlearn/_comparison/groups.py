@@ -23,8 +23,8 @@ from qrlearn._data.target import read_target
 from qrlearn._data.vectors import read_labels
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.bootstrap import draw_seed
-from qrlearn._inference.common_contrast import CommonContrast
-from qrlearn._inference.contrast import Contrast
+from qrlearn._inference.contrasts.base import Contrast
+from qrlearn._inference.contrasts.common import CommonContrast
 from qrlearn._inference.results import HypothesisTest
 from qrlearn._utils import Array, counted, listing, pvalue_words, warn
 
@@ -143,7 +143,7 @@ def compare_groups(
         statistic=float(sum(statistics)),
         df=max(sum(part.df for part in parts), 1),
         method=method,
-        title=f"{describe(model)} at t0 = {model._question.t0:g} ({type(model).__name__})",
+        title=f"{describe(model)} at t0 = {model._estimand.t0:g} ({type(model).__name__})",
         confidence_level=level,
         interpolated=interpolate and parts[0].rough,
         groups=table.droplevel("stratum") if strata is None else table,

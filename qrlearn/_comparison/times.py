@@ -12,7 +12,6 @@ from qrlearn._comparison.fits import (
     bounds,
     check_horizons,
     check_options,
-    correlation_of,
     describe,
     estimates_of,
     fit_clone,
@@ -26,9 +25,10 @@ from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.vectors import read_numbers
 from qrlearn._estimators.base import BaseQRL
-from qrlearn._inference.contrast import Contrast, finite_root, least_between
+from qrlearn._inference.contrasts.base import Contrast, finite_root, least_between
 from qrlearn._inference.quantities import Nonlinear, Quantities
-from qrlearn._inference.steps import Steps
+from qrlearn._inference.step_test import StepTest
+from qrlearn._inference.variance import correlation_of, influence_covariance
 from qrlearn._utils import Array, warn
 from qrlearn.nonparametric._base import CurveQRL
 
@@ -117,7 +117,7 @@ def compare_times(
         method=method,
         title=f"{describe(model)} ({type(model).__name__})",
         confidence_level=level,
-        interpolated=interpolate and isinstance(fits[0].test, Steps),
+        interpolated=interpolate and isinstance(fits[0].test, StepTest),
         times=pd.DataFrame([fit.row for fit in fits], index=pd.Index(times, name="t0")),
     )
 
@@ -140,9 +140,9 @@ def _correlation(fits: Sequence[Fit], sample: Sample) -> Array:
             found: Any = model._influence_at(common)
         else:
             found = model._influence(residual_life(model))
-        if found is not None and np.isfinite(found[2]).all():
-            column[found[0]] = found[2][:, 0]
-    correlation = correlation_of(influence.T @ (sample.weight[:, None] * influence))
+        if found is not None and np.isfinite(found.values).all():
+            column[found.rows] = found.values[:, 0]
+    correlation = correlation_of(influence_covariance(influence, sample.sampling))
     # Times so close that no event tells them apart seem perfectly correlated. Allow each
     # estimate the variance of half an event that the others do not share.
     events = np.array([fit.row["events"] for fit in fits])

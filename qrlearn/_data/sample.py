@@ -1,11 +1,34 @@
 """The checked rows of a study, and the survivors at t0."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from qrlearn._utils import Array, counted, divide, warn
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How some rows were drawn, which is all that a variance needs beside their influences.
+
+    The rows are independent, and `weight` counts the subjects that each stands for.
+    """
+
+    weight: Array
+
+    def reweighted(self, weight: Array) -> "Sampling":
+        """Return the same rows under other weights."""
+        return replace(self, weight=weight)
+
+    @classmethod
+    def pooled(cls, parts: Sequence[tuple[Array, "Sampling"]], n_rows: int) -> "Sampling":
+        """Join parts of one study, each given with its rows' positions. Other rows weigh 0."""
+        weight = np.zeros(n_rows)
+        for rows, part in parts:
+            weight[rows] = part.weight
+        return cls(weight)
 
 
 @dataclass(frozen=True)
@@ -25,6 +48,11 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def sampling(self) -> Sampling:
+        """How the rows were drawn."""
+        return Sampling(self.weight)
 
     def take(self, keep: Array) -> "Sample":
         """Return the rows picked by a mask or by positions."""

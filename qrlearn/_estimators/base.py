@@ -3,29 +3,32 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from qrlearn._compat import StoredOptions, cached_names
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
-from qrlearn._estimators.inputs import Question, SurvivalRegressor
+from qrlearn._estimators.inputs import Estimand, SurvivalRegressor
 from qrlearn._inference.bootstrap import Resampler, draw_seed
-from qrlearn._inference.parallel import Workers, one_blas_thread
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.region import ConfidenceRegion, profile_points
 from qrlearn._inference.results import HypothesisTest, Summary
 from qrlearn._inference.statistic import Statistic
-from qrlearn._numerics.scoring import Outcomes
+from qrlearn._inference.variance import Influence
+from qrlearn._parallel import Workers, one_blas_thread
+from qrlearn._survival.scoring import Outcomes
 from qrlearn._utils import Array, listing, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 _Self = TypeVar("_Self", bound="BaseQRL")
 
 
-class BaseQRL(SurvivalRegressor, ABC):
+class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
     """The common interface, written once in terms of four hooks.
 
     A subclass supplies `_fit`, `_predictions`, `_statistic` and the tuple `_methods`. Whatever
@@ -56,7 +59,7 @@ class BaseQRL(SurvivalRegressor, ABC):
     def _statistic(self, method: str) -> Statistic:
         """Build one of `_methods`. It is called once a method, when first needed."""
 
-    def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array] | None:
+    def _influence(self, quantities: Quantities) -> Influence | None:
         """Return the rows used, their weights, and their influence on the quantities.
 
         The rows are positions in the caller's data (`Sample.rows`), and the influence has one
@@ -87,7 +90,7 @@ class BaseQRL(SurvivalRegressor, ABC):
     def _fit_near(self: _Self, neighbour: Any, X: Any, y: Any, sample_weight: Any) -> _Self:
         # Work on a copy, so that a failed or interrupted fit leaves the estimator unfitted.
         state = self.__dict__
-        for name in state.pop("_fitted_names", ()):
+        for name in (*state.pop("_fitted_names", ()), *cached_names(type(self))):
             state.pop(name, None)
         draft = copy.copy(self)
         draft._neighbour = neighbour
@@ -99,10 +102,9 @@ class BaseQRL(SurvivalRegressor, ABC):
         return self
 
     def _fit_draft(self, X: Any, y: Any, sample_weight: Any) -> None:
-        self._question = Question.of(self)
+        self._estimand = Estimand.of(self)
         self._n_resamples = options.check_count(self.n_resamples, "n_resamples", 2)
         self._seed = draw_seed(self.random_state)
-        self._statistics: dict[str, Statistic] = {}
         sample = self._read(self._encode(X, reset=True), y, sample_weight)
         if not len(sample):
             raise NotIdentifiedError("No row has any time under observation: check time and entry.")
@@ -149,10 +151,10 @@ class BaseQRL(SurvivalRegressor, ABC):
             few events to tell.
         """
         sample = self._read(self._encode(X, any_rows=True), y, sample_weight, coded=True)
-        survivors = sample.observed_at(self._question.t0)
+        survivors = sample.observed_at(self._estimand.t0)
         prediction = self._predict(survivors.X) if len(survivors) else np.empty(0)
-        outcomes = Outcomes.of(survivors, self._question.cause or 1)
-        return outcomes.d2(prediction, self._question.quantile)
+        outcomes = Outcomes.of(survivors, self._estimand.cause or 1)
+        return outcomes.d2(prediction, self._estimand.quantile)
 
     def confidence_interval(
         self, confidence_level: float = 0.95, method: str | None = None
@@ -310,6 +312,11 @@ class BaseQRL(SurvivalRegressor, ABC):
         return ("Residual life", True) if name == "residual_life" else (name, False)
 
     # ---- for subclasses
+
+    @cached_property
+    def _statistics(self) -> dict[str, Statistic]:
+        """The methods that have been built so far."""
+        return {}
 
     @property
     def _workers(self) -> Workers:

@@ -17,7 +17,7 @@ from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
 
 @dataclass(frozen=True)
-class Question:
+class Estimand:
     """What a model was fitted to answer. `cause` is None where there is one kind of event."""
 
     t0: float
@@ -25,7 +25,7 @@ class Question:
     cause: int | None
 
     @classmethod
-    def of(cls, estimator: Any) -> "Question":
+    def of(cls, estimator: Any) -> "Estimand":
         """Check an estimator's options. One without a quantile is scored at the median."""
         return cls(
             options.check_number(estimator.t0, "t0"),
@@ -42,7 +42,7 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
     _for_several_causes: ClassVar[str] = "CompetingRisksQRL"
     """The estimator to name when the target has several causes."""
 
-    _question: Question
+    _estimand: Estimand
     _coder: ColumnCoder | None
     _aliasing: Standardizer | None = None
     """The standardizer, if it found aliased columns."""
@@ -56,7 +56,7 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
 
         `n_other` counts the parameters that are not coefficients of X.
         """
-        t0, cause = self._question.t0, self._question.cause
+        t0, cause = self._estimand.t0, self._estimand.cause
         if not len(sample):
             raise NotIdentifiedError(
                 f"Nobody is under observation beyond t0={t0:g}, so no quantile can be estimated. "
@@ -130,8 +130,8 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         return np.ones(len(X), bool) if self._aliasing is None else self._aliasing.estimable(X)
 
     def _read(self, X: Array | None, y: Any, sample_weight: Any, *, coded: bool = False) -> Sample:
-        sample = read_sample(y, sample_weight, X, coded=coded, t0=self._question.t0)
-        if self._question.cause is None and sample.event.max(initial=0) > 1:
+        sample = read_sample(y, sample_weight, X, coded=coded, t0=self._estimand.t0)
+        if self._estimand.cause is None and sample.event.max(initial=0) > 1:
             raise ValueError(
                 f"y has several kinds of event, and {type(self).__name__} is for one. Use "
                 f"{self._for_several_causes}, or say what counts as the event with "

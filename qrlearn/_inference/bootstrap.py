@@ -11,9 +11,9 @@ from scipy.special import chdtr, chdtri
 from sklearn.utils import check_random_state
 
 from qrlearn._data.sample import Sample
-from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, mahalanobis
+from qrlearn._parallel import Workers
 from qrlearn._utils import Array, finite_rows, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from qrlearn._inference.bootstrap import Bootstrap, percentile_intervals
-from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Quantities
+from qrlearn._parallel import Workers
 from qrlearn._utils import Array
 
 

@@ -10,10 +10,11 @@ import pandas as pd
 from scipy.special import chdtr, chdtrc
 
 from qrlearn._axes import COLORS, get_axes, legend_above, with_unit
+from qrlearn._compat import Stored
 from qrlearn._data.options import check_count
-from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
+from qrlearn._parallel import Workers
 from qrlearn._utils import Array, listing
 
 MOST_POINTS = 2_000_000
@@ -21,7 +22,7 @@ _BLOCK = 16
 _DEFAULT_POINTS = {1: 101, 2: 31, 3: 13}
 
 
-class ConfidenceRegion:
+class ConfidenceRegion(Stored):
     """A joint confidence region, as returned by an estimator's ``confidence_region``.
 
     Attributes

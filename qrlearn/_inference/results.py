@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from qrlearn._compat import Stored
+
 
 @dataclass(frozen=True)
-class HypothesisTest:
+class HypothesisTest(Stored):
     """The result of a chi-squared test.
 
     Attributes
@@ -37,7 +39,7 @@ class HypothesisTest:
         )
 
 
-class Summary(pd.DataFrame):
+class Summary(Stored, pd.DataFrame):
     """A data frame of estimates that prints as a paper would. What is derived from it is plain."""
 
     def __repr__(self) -> str:

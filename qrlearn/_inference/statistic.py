@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtri
 
-from qrlearn._inference.parallel import Workers
 from qrlearn._inference.quantities import Quantities
+from qrlearn._parallel import Workers
 from qrlearn._utils import Array, finite_rows
 
 _FARTHEST = 4096.0  # still accepted this many steps away means that the end is open

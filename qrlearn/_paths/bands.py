@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import erf
 
-from qrlearn._comparison.fits import correlation_of
+from qrlearn._data.sample import Sampling
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.quantities import Quantities
+from qrlearn._inference.variance import correlation_of, influence_covariance
 from qrlearn._utils import Array
 from qrlearn.exceptions import NotIdentifiedError
 
@@ -44,14 +45,16 @@ def correlations(
     size = max(1, _MOST_VALUES // (n_rows * len(models)))
     for start in range(0, len(quantities[0]), size):
         block = np.arange(start, min(start + size, len(quantities[0])))
-        scores = np.zeros((len(block), len(models), n_rows))
+        influences = np.zeros((len(block), len(models), n_rows))
+        parts = []
         for cell, (model, some) in enumerate(zip(models, quantities, strict=True)):
             try:
                 found = model._influence(some.take(block))
             except NotIdentifiedError:
                 continue
             if found is not None:
-                rows, weight, influence = found
-                usable = np.where(np.isfinite(influence).all(axis=0), influence, 0.0)
-                scores[:, cell, rows] = usable.T * np.sqrt(weight)
-        yield from (correlation_of(score @ score.T) for score in scores)
+                usable = np.where(np.isfinite(found.values).all(axis=0), found.values, 0.0)
+                influences[:, cell, found.rows] = usable.T
+                parts.append((found.rows, found.sampling))
+        sampling = Sampling.pooled(parts, n_rows)
+        yield from (correlation_of(influence_covariance(one.T, sampling)) for one in influences)

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
 from qrlearn._estimators.base import BaseQRL
-from qrlearn._numerics.scoring import weighted_quantile
+from qrlearn._survival.scoring import weighted_quantile
 from qrlearn._utils import Array, Notes, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 

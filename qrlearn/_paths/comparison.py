@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from qrlearn._comparison.fits import check_options, correlation_of, residual_life
+from qrlearn._comparison.fits import check_options, residual_life
 from qrlearn._comparison.groups import compare_groups
+from qrlearn._compat import Stored
 from qrlearn._data import options
 from qrlearn._data.reading import read_sample
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import check_length, read_labels, read_numbers
 from qrlearn._estimators.base import BaseQRL
-from qrlearn._inference.parallel import one_blas_thread
+from qrlearn._inference.variance import correlation_of
+from qrlearn._parallel import one_blas_thread
 from qrlearn._paths.bands import band_level
 from qrlearn._paths.cells import read_grid, report
 from qrlearn._paths.drawing import COLUMNS, draw_paths
@@ -26,7 +28,7 @@ from qrlearn.exceptions import NotIdentifiedError
 _MOST_GROUPS = 12
 
 
-class PathComparison:
+class PathComparison(Stored):
     """Residual life against ``t0`` in several groups, as returned by `compare_paths`.
 
     Attributes

@@ -15,7 +15,7 @@ from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.bootstrap import draw_seed
-from qrlearn._inference.parallel import Workers
+from qrlearn._parallel import Workers
 from qrlearn._paths.bands import sidak_level
 from qrlearn._paths.cells import Cell, fit_chain, read_grid, report
 from qrlearn._paths.path import ResidualLifePath

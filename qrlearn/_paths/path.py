@@ -1,15 +1,16 @@
 """The result of fitting over a grid of times and quantiles."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from qrlearn._compat import Stored
 from qrlearn._estimators.base import BaseQRL
-from qrlearn._inference.parallel import Workers, one_blas_thread
 from qrlearn._inference.quantities import Quantities
+from qrlearn._parallel import Workers, one_blas_thread
 from qrlearn._paths.bands import band_level, correlations
 from qrlearn._paths.cells import Cell, report
 from qrlearn._paths.drawing import COLUMNS, draw_paths, panels, residual_life_label
@@ -19,7 +20,7 @@ from qrlearn.exceptions import NotIdentifiedError
 _MOST_CURVES = 12
 
 
-class ResidualLifePath:
+class ResidualLifePath(Stored):
     """Fits over a grid of times and quantiles, as returned by `residual_life_path`.
 
     A band covers one parameter, or one row's residual life, at all cells of the grid at once.
@@ -57,7 +58,11 @@ class ResidualLifePath:
         self._models = [cell.model for cell in cells if cell.model is not None]
         self._labels = [cells[k].label for k in self._fitted]
         self._n_rows, self._workers, self._preprocessing = n_rows, workers, preprocessing
-        self._values: dict[str, Array] = {}
+
+    @cached_property
+    def _values(self) -> dict[str, Array]:
+        """The parameters whose intervals have been found so far."""
+        return {}
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the parameters.
@@ -88,7 +93,7 @@ class ResidualLifePath:
         )
 
     def _label(self, unit: str | None) -> str:
-        return residual_life_label(self.quantile, unit, self._models[0]._question.cause)
+        return residual_life_label(self.quantile, unit, self._models[0]._estimand.cause)
 
     def predict(self, X: Any) -> Array:
         """Predict the remaining time at every cell.

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from qrlearn._data import options
 from qrlearn._inference.bootstrap import draw_seed
-from qrlearn._inference.parallel import Workers
+from qrlearn._parallel import Workers
 from qrlearn._utils import Array, warn
 from qrlearn.design._formulas import classical_events, formula_power
 from qrlearn.design._result import StudyDesign

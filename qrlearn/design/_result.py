@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from qrlearn._compat import Stored
+
 
 @dataclass(frozen=True)
-class StudyDesign:
+class StudyDesign(Stored):
     """A study's size and its power, as returned by `sample_size` and `power`.
 
     Attributes

@@ -9,7 +9,7 @@ from qrlearn import nonparametric, parametric
 from qrlearn._comparison import compare_groups
 from qrlearn._data.target import make_target
 from qrlearn._estimators.base import BaseQRL
-from qrlearn._inference.parallel import Workers
+from qrlearn._parallel import Workers
 from qrlearn._utils import Array, warn
 from qrlearn.design._scenario import Scenario
 from qrlearn.exceptions import NotIdentifiedError

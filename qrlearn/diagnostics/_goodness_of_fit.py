@@ -10,21 +10,23 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._axes import COLORS, get_axes
+from qrlearn._compat import Stored
 from qrlearn._data import options
 from qrlearn._inference.bootstrap import draw_seed
-from qrlearn._inference.parallel import one_blas_thread
-from qrlearn._numerics.equations import ON_FIT
-from qrlearn._numerics.risk import gram, scale_rows
-from qrlearn._numerics.smoothing import Sandwich
+from qrlearn._inference.variance import influence_covariance
+from qrlearn._parallel import one_blas_thread
+from qrlearn._survival.risk import scale_rows
 from qrlearn._utils import Array, listing, pvalue_words
-from qrlearn.semiparametric._log_linear import LogLinearQRL
+from qrlearn.semiparametric._log_linear.base import LogLinearQRL
+from qrlearn.semiparametric._log_linear.equations import ON_FIT
+from qrlearn.semiparametric._log_linear.smoothing import Sandwich
 
 _CUTS = 50
 _SHOWN = 30  # simulated paths in the plot
 
 
 @dataclass(frozen=True)
-class GoodnessOfFit:
+class GoodnessOfFit(Stored):
     """The result of ``goodness_of_fit``.
 
     Attributes
@@ -189,4 +191,6 @@ def _cumulative_residuals(sandwich: Sandwich, within: Array) -> tuple[Array, Arr
     columns /= cohort.kept_weight.sum()
     sides = [equation.residuals(sandwich.fit + shift) for shift in (0.0, -2 * ON_FIT)]
     process = (cohort.weight * np.mean(sides, axis=0)) @ columns  # a row on the fit counts half
-    return process, gram(equation.influence(sandwich.beta, columns), cohort.weight)
+    return process, influence_covariance(
+        equation.influence(sandwich.beta, columns), cohort.sampling
+    )

@@ -10,10 +10,10 @@ from qrlearn._axes import COLORS, get_axes, with_unit
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._inference.results import HypothesisTest
-from qrlearn._numerics.incidence import IncidenceCurve
-from qrlearn._numerics.length_bias import require_entry, stationarity_root
+from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._utils import pvalue_words
 from qrlearn.exceptions import NotIdentifiedError
+from qrlearn.nonparametric._huang_qin import require_entry, stationarity_root
 
 
 @dataclass(frozen=True, repr=False)

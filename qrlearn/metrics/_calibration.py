@@ -7,16 +7,18 @@ import numpy as np
 import pandas as pd
 
 from qrlearn._axes import COLORS, get_axes
+from qrlearn._compat import Stored
 from qrlearn._data.options import check_count, check_probability
 from qrlearn._inference.statistic import critical_value
-from qrlearn._numerics.scoring import cut_at_horizon, reliable_until, weighted_quantile
+from qrlearn._inference.variance import influence_covariance
+from qrlearn._survival.scoring import cut_at_horizon, reliable_until, weighted_quantile
 from qrlearn._utils import Array, counted, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.metrics._evaluation import Evaluation
 
 
 @dataclass(frozen=True, eq=False)
-class QuantileCalibration:
+class QuantileCalibration(Stored):
     """The result of ``quantile_calibration``.
 
     Attributes
@@ -168,7 +170,8 @@ def quantile_calibration(
             return [size, median, np.nan, 0.0, 1.0]
         share = float(rows.weight @ (members * inverse * failed) / total)
         residual = members * inverse * (failed - share) / total
-        variance = rows.weight @ (residual + model.influence(rows.weight * residual, position)) ** 2
+        influence = residual + model.influence(rows.weight * residual, position)
+        variance = influence_covariance(influence, rows.sampling)
         effective = total**2 / (rows.weight @ (members * inverse) ** 2)
         if 1e-12 < share < 1 - 1e-12:
             effective = share * (1 - share) / variance

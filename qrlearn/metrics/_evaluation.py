@@ -13,8 +13,8 @@ from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import NUMERIC, as_floats, as_series, check_length, kind_of
-from qrlearn._numerics.censoring import Censoring, fit_censoring
-from qrlearn._numerics.scoring import Outcomes
+from qrlearn._survival.censoring import Censoring, fit_censoring
+from qrlearn._survival.scoring import Outcomes
 from qrlearn._utils import Array, counted, listing
 
 

@@ -9,12 +9,13 @@ from typing import Any
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from qrlearn._estimators.inputs import Question
+from qrlearn._compat import Stored
+from qrlearn._estimators.inputs import Estimand
 from qrlearn.exceptions import ExtrapolationWarning
 from qrlearn.metrics._scores import concordance_index, d2_pinball_score, pinball_loss
 
 
-def question_of(model: Any) -> Question:
+def estimand_of(model: Any) -> Estimand:
     """Find what a model predicts, inside any pipelines and searches around it."""
     inner = model
     while inner is not None and not hasattr(inner, "t0"):
@@ -27,12 +28,12 @@ def question_of(model: Any) -> Question:
             f"{type(model).__name__} has no t0, so it is unclear what it predicts. Use a qrlearn "
             "estimator, or wrap a lifelines or scikit-survival model in SurvivalCurveQRL."
         )
-    question = getattr(inner, "_question", None) or Question.of(inner)
-    return replace(question, cause=question.cause or 1)
+    estimand = getattr(inner, "_estimand", None) or Estimand.of(inner)
+    return replace(estimand, cause=estimand.cause or 1)
 
 
 @dataclass(frozen=True, repr=False)
-class Scorer:
+class Scorer(Stored):
     """A metric with the signature that scikit-learn's ``scoring=`` calls."""
 
     metric: Callable[..., float]
@@ -40,9 +41,9 @@ class Scorer:
     censoring: Any
 
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-        question = vars(question_of(estimator))
+        estimand = vars(estimand_of(estimator))
         accepted = inspect.signature(self.metric).parameters
-        keywords = {name: value for name, value in question.items() if name in accepted}
+        keywords = {name: value for name, value in estimand.items() if name in accepted}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ExtrapolationWarning)  # the metric cuts at a horizon
             prediction = estimator.predict(X)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from qrlearn._data.options import check_probability
-from qrlearn._numerics.concordance import concordant_pairs
-from qrlearn._numerics.scoring import undefined
+from qrlearn._survival.scoring import undefined
+from qrlearn.metrics._concordance import concordant_pairs
 from qrlearn.metrics._evaluation import Evaluation
 
 

@@ -17,13 +17,13 @@ from qrlearn._data import options
 from qrlearn._data.columns import count_rows
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import check_length, from_arrow, read_numbers
-from qrlearn._estimators.inputs import Question
-from qrlearn._inference.parallel import Workers
+from qrlearn._estimators.inputs import Estimand
 from qrlearn._inference.results import Summary
+from qrlearn._parallel import Workers
 from qrlearn._utils import Array, counted, listing, warn
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.metrics import concordance_index, d2_pinball_score, make_scorer, pinball_loss
-from qrlearn.metrics._scorers import question_of
+from qrlearn.metrics._scorers import estimand_of
 from qrlearn.model_selection._split import EventStratifiedKFold
 
 _METRICS = {
@@ -163,7 +163,7 @@ def compare_models(
     ['Cox', 'null']
     """
     named = _read_models(models)
-    _check_comparable([(name, question_of(model)) for name, model in named.items()])
+    _check_comparable([(name, estimand_of(model)) for name, model in named.items()])
     level = options.check_probability(confidence_level, "confidence_level")
     scorer, score_name = _read_scoring(scoring, censoring)
     target, X = read_target(y), from_arrow(X)
@@ -179,9 +179,9 @@ def compare_models(
 
     tasks = [(model, *fold) for fold in folds for model in named.values()]
     run = partial(_fit_and_score, scorer, X, target, weight)
-    values, questions, notes = zip(*Workers(n_jobs, verbose).map(run, tasks, "Folds"), strict=True)
+    values, estimands, notes = zip(*Workers(n_jobs, verbose).map(run, tasks, "Folds"), strict=True)
     names = list(named) * len(folds)
-    _check_comparable([(name, q) for name, q in zip(names, questions, strict=True) if q])
+    _check_comparable([(name, q) for name, q in zip(names, estimands, strict=True) if q])
     _relay(names, notes)
     scores = pd.DataFrame(np.reshape(values, (len(folds), -1)), columns=list(named))
     overlap = np.mean([len(target[test]) / len(target[train]) for train, test in folds])
@@ -214,9 +214,9 @@ def _read_scoring(scoring: Any, censoring: Any) -> tuple[Any, str]:
     return scoring, next(names, "score")
 
 
-def _check_comparable(questions: list[tuple[str, Question]]) -> None:
+def _check_comparable(estimands: list[tuple[str, Estimand]]) -> None:
     for option in ("t0", "quantile", "cause"):
-        found = dict.fromkeys((name, getattr(question, option)) for name, question in questions)
+        found = dict.fromkeys((name, getattr(estimand, option)) for name, estimand in estimands)
         if len({value for _, value in found}) > 1:
             where = ", ".join(f"{value:g} in {name!r}" for name, value in found)
             raise ValueError(
@@ -244,7 +244,7 @@ def _weight_keyword(model: Any) -> str:
 
 def _fit_and_score(
     scorer: Any, X: Any, y: Array, weight: Array | None, task: tuple[Any, Array, Array]
-) -> tuple[float, Question | None, list[tuple[type[Warning], str]]]:
+) -> tuple[float, Estimand | None, list[tuple[type[Warning], str]]]:
     """Return the score, what the fitted model predicts, and the warnings on the way."""
     model, train, test = clone(task[0]), task[1], task[2]
     fitting = {} if weight is None else {_weight_keyword(model): weight[train]}
@@ -256,7 +256,7 @@ def _fit_and_score(
         except NotIdentifiedError as error:
             return np.nan, None, [(UserWarning, f"It cannot be fitted. {error}")]
         score = float(scorer(model, _rows(X, test), y[test], **scoring))
-    return score, question_of(model), [(w.category, str(w.message)) for w in caught]
+    return score, estimand_of(model), [(w.category, str(w.message)) for w in caught]
 
 
 def _relay(names: list[str], notes: Sequence[list[tuple[type[Warning], str]]]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
+from qrlearn._compat import StoredOptions
 from qrlearn._data.columns import count_rows
 from qrlearn._data.options import check_choice, check_count
 from qrlearn._data.target import read_target
@@ -13,7 +14,7 @@ from qrlearn._data.vectors import check_length
 from qrlearn._utils import Array, counted, warn
 
 
-class EventStratifiedKFold(BaseCrossValidator):
+class EventStratifiedKFold(StoredOptions, BaseCrossValidator):
     """K folds, each with its share of the censored rows and of each cause, early and late.
 
     The rows of each kind are sorted by time, and every ``n_splits`` consecutive ones go to

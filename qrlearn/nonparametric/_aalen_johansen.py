@@ -3,7 +3,7 @@
 from typing import Any
 
 from qrlearn._data.sample import Sample
-from qrlearn._numerics.incidence import IncidenceCurve
+from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn.nonparametric._base import CurveQRL
 from qrlearn.nonparametric._late_entry import check_late_entry
 
@@ -92,8 +92,8 @@ class AalenJohansenQRL(CurveQRL):
         self.cause = cause
 
     def _curve(self, sample: Sample, t0: float) -> IncidenceCurve:
-        return IncidenceCurve(sample.survivors(t0), self._question.cause or 1)
+        return IncidenceCurve(sample.survivors(t0), self._estimand.cause or 1)
 
     def _fit(self, sample: Sample) -> None:
         super()._fit(sample)
-        check_late_entry(self._fitted_curve, self._question.t0, self._estimate[0])
+        check_late_entry(self._fitted_curve, self._estimand.t0, self._estimate[0])

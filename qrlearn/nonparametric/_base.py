@@ -13,8 +13,9 @@ from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.open_bootstrap import OpenBootstrap
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic
-from qrlearn._inference.steps import plain_steps, score_steps
-from qrlearn._numerics.curve import TOUCH, Curve
+from qrlearn._inference.step_test import plain_test, score_test
+from qrlearn._inference.variance import Influence
+from qrlearn._survival.curve import TOUCH, Curve
 from qrlearn._utils import Array, counted, round_down, warn
 
 _LEAST_SURVIVAL = 1e-3  # below this, conditioning on a later time would cost too many digits
@@ -50,11 +51,11 @@ class CurveQRL(BaseQRL):
 
     def _fit(self, sample: Sample) -> None:
         self._sample = sample
-        self._fitted_curve = curve = self._curve(sample, self._question.t0)
-        estimate = np.array([curve.quantile(self._question.quantile)])
+        self._fitted_curve = curve = self._curve(sample, self._estimand.t0)
+        estimate = np.array([curve.quantile(self._estimand.quantile)])
         self._set_parameters(estimate, Linear.of(np.ones((1, 1))), ["residual_life"])
         if np.isinf(estimate[0]):
-            warn(unreached_message(curve, self._question.t0, self._question.quantile))
+            warn(unreached_message(curve, self._estimand.t0, self._estimand.quantile))
 
     def predict(self, X: Any, t0: Any = None, quantile: float | None = None) -> Array:
         """Predict the remaining time beyond ``t0``.
@@ -76,8 +77,8 @@ class CurveQRL(BaseQRL):
         fitted = super().predict(X)
         if t0 is None and quantile is None:
             return fitted
-        quantile = read_quantile(quantile, self._question.quantile)
-        starts = read_ages(t0, self._question.t0, None if X is None else len(fitted))
+        quantile = read_quantile(quantile, self._estimand.quantile)
+        starts = read_ages(t0, self._estimand.t0, None if X is None else len(fitted))
         remaining = self._quantiles_at(starts, quantile)
         if unreached := np.count_nonzero(np.isinf(remaining)):
             warn(
@@ -106,24 +107,24 @@ class CurveQRL(BaseQRL):
         return Linear.of(np.ones((len(X), 1)))
 
     def _statistic(self, method: str) -> Statistic:
-        curve, quantile = self._fitted_curve, self._question.quantile
+        curve, quantile = self._fitted_curve, self._estimand.quantile
         if method != "bootstrap":
-            return (plain_steps if method == "plain" else score_steps)(curve, quantile)
+            return (plain_test if method == "plain" else score_test)(curve, quantile)
         draws = np.full((self._n_resamples, 1), np.inf)
         if len(curve.times):
             draws = self._resampler.run(partial(_refit, curve, quantile), curve.sample, 1)
         return OpenBootstrap(self._estimate, np.minimum(draws, curve.end), draws)
 
-    def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array]:
-        rows, weight, influence = self._influence_at(self._estimate[0])
-        return rows, weight, np.repeat(influence, len(quantities), axis=1)
+    def _influence(self, quantities: Quantities) -> Influence:
+        found = self._influence_at(self._estimate[0])
+        return found._replace(values=np.repeat(found.values, len(quantities), axis=1))
 
-    def _influence_at(self, value: float) -> tuple[Array, Array, Array]:
+    def _influence_at(self, value: float) -> Influence:
         """Return `_influence` as it would be if the quantile had this value."""
         curve = self._fitted_curve
         step = int(np.searchsorted(curve.times, value, "right")) - 1
         influence = -curve.influence(step) if step >= 0 else np.zeros(len(curve.sample))
-        return curve.sample.rows, curve.sample.weight, influence[:, None]
+        return Influence(curve.sample.rows, curve.sample.sampling, influence[:, None])
 
 
 def _refit(curve: Curve, quantile: float, weight: Array) -> Array:

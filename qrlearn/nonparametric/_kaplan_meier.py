@@ -6,12 +6,13 @@ import numpy as np
 
 from qrlearn._data.sample import Sample
 from qrlearn._inference.statistic import Statistic
-from qrlearn._inference.steps import Steps, score_roots, standardized
-from qrlearn._numerics.curve import through_knots
-from qrlearn._numerics.hazard_likelihood import likelihood_ratios
-from qrlearn._numerics.incidence import IncidenceCurve
+from qrlearn._inference.step_test import StepTest, score_roots, standardized
+from qrlearn._inference.variance import influence_covariance
+from qrlearn._survival.curve import through_knots
+from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._utils import Array
 from qrlearn.nonparametric._base import CurveQRL
+from qrlearn.nonparametric._hazard_likelihood import likelihood_ratios
 from qrlearn.nonparametric._late_entry import check_late_entry
 
 _LIKELIHOOD_BUDGET = 500**2  # steps times event times: up to 500 event times, all steps are solved
@@ -85,29 +86,29 @@ class KaplanMeierQRL(CurveQRL):
 
     def _fit(self, sample: Sample) -> None:
         super()._fit(sample)
-        check_late_entry(self._fitted_curve, self._question.t0, self._estimate[0])
+        check_late_entry(self._fitted_curve, self._estimand.t0, self._estimate[0])
 
     def _statistic(self, method: str) -> Statistic:
-        curve, quantile = self._fitted_curve, self._question.quantile
+        curve, quantile = self._fitted_curve, self._estimand.quantile
         if method == "likelihood" and len(curve.times):
-            return _likelihood_steps(curve, quantile)
+            return _likelihood_test(curve, quantile)
         if method == "martingale" and len(curve.times):
             variance = self._martingale_variance()
-            return Steps(curve, quantile, standardized(curve, quantile, variance))
+            return StepTest(curve, quantile, standardized(curve, quantile, variance))
         return super()._statistic(method)
 
     def _martingale_variance(self) -> float:
         """Return the variance in Jeong (2014), (3.21), divided by the squared survival at t0."""
-        curve, t0, quantile = self._fitted_curve, self._question.t0, self._question.quantile
+        curve, t0, quantile = self._fitted_curve, self._estimand.t0, self._estimand.quantile
         whole = IncidenceCurve(self._sample)
         step = min(curve.crossing(quantile), len(curve.times) - 1)
         integrand = (1 - quantile) * (whole.times <= t0)
         integrand -= curve.survival[step] * (whole.times - t0 <= curve.times[step])
         terms = whole.table.martingale(integrand / whole.at_risk, whole.failures / whole.at_risk)
-        return float(self._sample.weight @ terms**2)
+        return float(influence_covariance(terms, self._sample.sampling))
 
 
-def _likelihood_steps(curve: IncidenceCurve, quantile: float) -> Steps:
+def _likelihood_test(curve: IncidenceCurve, quantile: float) -> StepTest:
     """Solve every step of a short curve. On a long one the score test guides the interpolation."""
     guide, steps = score_roots(curve, quantile)[1:], np.arange(len(curve.times))
 
@@ -120,7 +121,7 @@ def _likelihood_steps(curve: IncidenceCurve, quantile: float) -> Steps:
     # Before the first event the null puts its mass where nobody failed: a binomial count of 0.
     first = -np.sqrt(-2 * curve.at_risk[0] * np.log1p(-quantile))
     refine = partial(_likelihood_root, curve, quantile) if len(steps) > n_knots else None
-    return Steps(curve, quantile, np.r_[first, roots], refine)
+    return StepTest(curve, quantile, np.r_[first, roots], refine)
 
 
 def _likelihood_roots(curve: IncidenceCurve, quantile: float, steps: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qrlearn._numerics.incidence import IncidenceCurve
+from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._utils import counted, warn
 
 _FEW_ROWS = 5  # one event among fewer rows takes a quarter or more off the curve

@@ -2,10 +2,10 @@
 
 from qrlearn._data.sample import Sample
 from qrlearn._inference.statistic import critical_value
-from qrlearn._numerics.incidence import IncidenceCurve
-from qrlearn._numerics.length_bias import LengthBiasedCurve, require_entry
+from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._utils import warn
 from qrlearn.nonparametric._base import CurveQRL
+from qrlearn.nonparametric._huang_qin import LengthBiasedCurve, require_entry
 from qrlearn.nonparametric._late_entry import check_late_entry
 
 _ALARM = 0.001  # every fit runs the test, so false alarms must be rare
@@ -82,7 +82,7 @@ class LengthBiasedQRL(CurveQRL):
         require_entry(sample, type(self).__name__)
         super()._fit(sample)
         watched = IncidenceCurve(self._fitted_curve.survivors)
-        check_late_entry(watched, self._question.t0, self._estimate[0])
+        check_late_entry(watched, self._estimand.t0, self._estimate[0])
         root = self._fitted_curve.stationarity_root()
         if root**2 > critical_value(1 - _ALARM):
             warn(

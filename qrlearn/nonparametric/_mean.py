@@ -12,10 +12,11 @@ from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic, Wald
-from qrlearn._numerics.incidence import IncidenceCurve
-from qrlearn._numerics.restricted_mean import RestrictedMean
+from qrlearn._inference.variance import Influence
+from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._utils import Array, warn
 from qrlearn.nonparametric._late_entry import check_late_entry
+from qrlearn.nonparametric._restricted_mean import RestrictedMean
 
 
 class MeanResidualLife(BaseQRL):
@@ -101,7 +102,7 @@ class MeanResidualLife(BaseQRL):
         self.verbose = verbose
 
     def _fit(self, sample: Sample) -> None:
-        t0, horizon = self._question.t0, np.inf
+        t0, horizon = self._estimand.t0, np.inf
         if self.horizon is not None:
             horizon = options.check_number(self.horizon, "horizon", positive=True)
         self._survivors, self._horizon = sample.survivors(t0), horizon
@@ -148,18 +149,18 @@ class MeanResidualLife(BaseQRL):
             return Wald(self._estimate, covariance)
         return _MeanLikelihood(mean, covariance)
 
-    def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array] | None:
+    def _influence(self, quantities: Quantities) -> Influence | None:
         if self._mean is None:
             return None
         influence = np.outer(self._mean.influence(), np.ones(len(quantities)))
-        return self._survivors.rows, self._survivors.weight, influence
+        return Influence(self._survivors.rows, self._survivors.sampling, influence)
 
     def _joint_likelihood(self, times: Array) -> Callable[[float], float] | None:
         """Return the statistic that the mean has one value at all these times, from t0 on."""
         if self._mean is None:
             return None
         likelihood, atoms = RestrictedMean(self._mean.curve, np.inf).likelihood()
-        remaining = atoms[:, None] - (times - self._question.t0)
+        remaining = atoms[:, None] - (times - self._estimand.t0)
         alive = remaining > 0
         if not alive.any(axis=0).all():
             return None

@@ -8,17 +8,18 @@ import numpy as np
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
 from qrlearn._estimators.base import BaseQRL
-from qrlearn._inference.contrast import PercentileContrast
+from qrlearn._inference.contrasts.base import PercentileContrast
+from qrlearn._inference.contrasts.step import StepContrast
 from qrlearn._inference.open_bootstrap import OpenBootstrap
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
-from qrlearn._inference.step_contrast import StepContrast
-from qrlearn._inference.steps import score_steps
-from qrlearn._inference.two_sides import Picked, Ratio, TwoSides, with_ratio
-from qrlearn._numerics.beran import BeranCurve, choose_bandwidth
+from qrlearn._inference.step_test import score_test
+from qrlearn._inference.variance import Influence, influence_covariance
 from qrlearn._utils import Array, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.nonparametric._base import unreached_message
+from qrlearn.nonparametric._beran import BeranCurve, choose_bandwidth
+from qrlearn.nonparametric._two_sides import Picked, Ratio, TwoSides, with_ratio
 
 _SIDES = ("at or below", "above")
 _FINEST = 1e-12  # of the marker's range: a narrower window cannot be placed in floating point
@@ -122,7 +123,7 @@ class ThresholdQRL(BaseQRL):
 
     def _fit(self, sample: Sample) -> None:
         self._cut = self._read_threshold(sample.X)
-        t0, quantile = self._question.t0, self._question.quantile
+        t0, quantile = self._estimand.t0, self._estimand.quantile
         # Censoring before t0 distorts the survivors' markers, so all rows are used. Late entry
         # distorts the markers of all rows, and then only those observed at t0 can serve.
         rows, start = (sample.observed_at(t0), 0.0) if sample.entry.any() else (sample, t0)
@@ -182,12 +183,12 @@ class ThresholdQRL(BaseQRL):
             if not survives[side].any():
                 raise NotIdentifiedError(
                     f"Nobody {name} the threshold is under observation beyond "
-                    f"t0={self._question.t0:g}, so no quantile can be estimated there. Choose "
+                    f"t0={self._estimand.t0:g}, so no quantile can be estimated there. Choose "
                     "another t0 or threshold, and check that t0 is in the unit of y."
                 )
 
     def _check_follow_up(self) -> None:
-        t0, quantile = self._question.t0, self._question.quantile
+        t0, quantile = self._estimand.t0, self._estimand.quantile
         for name, curve, estimate in zip(_SIDES, self._curves, self._estimate[:2], strict=True):
             if np.isinf(estimate):
                 warn(f"{name.capitalize()} the threshold: {unreached_message(curve, t0, quantile)}")
@@ -208,7 +209,7 @@ class ThresholdQRL(BaseQRL):
         return Picked.of((X[:, 0] > self._cut).astype(np.intp))
 
     def _statistic(self, method: str) -> Statistic:
-        quantile = self._question.quantile
+        quantile = self._estimand.quantile
         for name, curve, estimate in zip(_SIDES, self._curves, self._estimate[:2], strict=True):
             if 0 < (at_risk := _at_risk(curve, estimate)) < _FEW_AT_RISK:
                 warn(
@@ -224,22 +225,24 @@ class ThresholdQRL(BaseQRL):
             both = self._estimate[:2]
             parts = [OpenBootstrap(both[[k]], least[:, [k]], most[:, [k]]) for k in range(2)]
             return TwoSides([*parts, Ratio(PercentileContrast(both, least, most, ratio=True))])
-        sides = [score_steps(curve, quantile) for curve in self._curves]
+        sides = [score_test(curve, quantile) for curve in self._curves]
         return TwoSides([*sides, Ratio(StepContrast(sides, ratio=True, interpolate=True))])
 
-    def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array] | None:
-        quantile, weight = self._question.quantile, self._sample.weight
-        influence = np.zeros((len(weight), 2))
+    def _influence(self, quantities: Quantities) -> Influence | None:
+        quantile, sample = self._estimand.quantile, self._sample
+        influence = np.zeros((len(sample), 2))
         for k, (curve, side) in enumerate(zip(self._curves, self._members, strict=True)):
             # The ratio needs both sides on one scale: that of the log quantile's interval.
-            lower, upper = score_steps(curve, quantile).interval(0.8)
+            lower, upper = score_test(curve, quantile).interval(0.8)
             direction = curve.quantile_influence(quantile)
             if not (0 < lower < upper < np.inf and direction.any()):
                 return None
             influence[side, k] = np.log(upper / lower) * direction
-            influence[side, k] /= np.sqrt(weight[side] @ direction**2)
+            influence[side, k] /= np.sqrt(influence_covariance(direction, curve.sample.sampling))
         columns = influence @ np.array([[1, 0, -1], [0, 1, 1]])
-        return self._sample.rows, weight, columns[:, quantities.evaluate(np.arange(3))]
+        return Influence(
+            sample.rows, sample.sampling, columns[:, quantities.evaluate(np.arange(3))]
+        )
 
     def _select(self, names: list[str]) -> Quantities:
         quantities = super()._select(names)

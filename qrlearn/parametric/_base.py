@@ -14,12 +14,13 @@ from qrlearn._data.vectors import read_numbers
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
-from qrlearn._numerics.newton import Optimum
+from qrlearn._inference.variance import Influence
+from qrlearn._optimize.newton import Optimum
 from qrlearn._utils import Array, counted, listing, round_down, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
-from qrlearn.parametric._laws import Law
-from qrlearn.parametric._likelihood import Likelihood
-from qrlearn.parametric._quantities import Parameters, Residuals
+from qrlearn.parametric._likelihood import LogLikelihood
+from qrlearn.parametric._outcome import OutcomeModel
+from qrlearn.parametric._quantities import ReportedParameters, ResidualQuantiles
 from qrlearn.parametric._statistics import DeltaMethod, Fit, LikelihoodRatio, Refits, Uninformed
 
 _EVENTS_A_PARAMETER = 10  # with fewer, a variance is typically a tenth too small
@@ -27,18 +28,20 @@ _WELL_KNOWN = 0.15  # the relative error up to which a skewed estimate is still 
 
 
 class MaximumLikelihoodQRL(BaseQRL):
-    """A subclass builds a `Law`, hands it to `_fit_law`, and says how to maximise it."""
+    """A subclass builds a `OutcomeModel`, hands it to `_fit_model`, and says how to maximise it."""
 
     _methods = ("wald", "likelihood", "bootstrap")
     _covariates = "optional"
 
     @abstractmethod
-    def _climb(self, likelihood: Likelihood) -> tuple[Likelihood, list[Optimum]]:
-        """Return the likelihood that was maximised and the ends of the climbs, best first."""
+    def _maximize(self, likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]:
+        """Return the likelihood that was maximised and the ends of the searches, best first."""
 
-    def _fit_law(self, law: Law, sample: Sample, causes: list[int], origin: float = 0.0) -> None:
+    def _fit_model(
+        self, model: OutcomeModel, sample: Sample, causes: list[int], origin: float = 0.0
+    ) -> None:
         """Fit one hazard to each of `causes`. The sample's clock starts at `origin`."""
-        standardizer = self._standardize(sample, law.hazards[0].n_inputs - 1)
+        standardizer = self._standardize(sample, model.hazards[0].n_inputs - 1)
         design = standardizer.transform(sample.X)[:, 1:]
         self._standardizer, self._sample = standardizer, sample.replace(X=design)
         self._origin, self._last_time = origin, origin + sample.time.max()
@@ -47,8 +50,8 @@ class MaximumLikelihoodQRL(BaseQRL):
         numbers[causes] = np.arange(1, len(causes) + 1)
         event_weight = sample.weight * (sample.event > 0)
         log_unit = float(np.log(np.average(sample.time, weights=event_weight)))
-        likelihood = Likelihood(
-            law,
+        likelihood = LogLikelihood(
+            model,
             _log(sample.time) - log_unit,
             numbers[sample.event],
             _log(sample.entry) - log_unit if sample.entry.any() else None,
@@ -56,7 +59,7 @@ class MaximumLikelihoodQRL(BaseQRL):
             design,
         )
         with np.errstate(all="ignore"):
-            self._solution = fit = Fit(*self._climb(likelihood), log_unit)
+            self._solution = fit = Fit(*self._maximize(likelihood), log_unit)
         if not np.isfinite(fit.best.value):
             raise NotIdentifiedError(
                 "The likelihood overflows at every starting value: the times span too many orders "
@@ -64,12 +67,14 @@ class MaximumLikelihoodQRL(BaseQRL):
             )
 
         # A column may have a Greek name too, as the kappa light chain does.
-        features, shapes = self._feature_names, law.hazards[0].names
+        features, shapes = self._feature_names, model.hazards[0].names
         own = ["intercept", *features, *(f"shape:{s}" if s in features else s for s in shapes)]
         names = own + [f"cause{cause}:{name}" for cause in causes[1:] for name in own]
         aliased = [False, *standardizer.aliased, *[False] * len(shapes)] * len(causes)
         layout = fit.likelihood.layout
-        parameters = Parameters.of(fit.likelihood.law, layout, log_unit, standardizer.to_original)
+        parameters = ReportedParameters.of(
+            fit.likelihood.model, layout, log_unit, standardizer.to_original
+        )
         self._set_parameters(fit.best.point, parameters, names, np.array(aliased))
         self.intercept_ = float(self.params_.iloc[0])
         self.coef_ = self.params_.to_numpy()[1 : 1 + len(self._feature_names)].copy()
@@ -77,20 +82,20 @@ class MaximumLikelihoodQRL(BaseQRL):
         value = likelihood.derivatives(self._estimate)[0] if penalized else fit.best.value
         self.log_likelihood_ = float(value - event_weight.sum() * log_unit)
         self.aic_ = 2 * (layout.size - self.log_likelihood_)
-        self._warn_of_drift()
-        if self._question.t0 >= self._last_time:
+        self._warn_of_divergence()
+        if self._estimand.t0 >= self._last_time:
             warn(
-                f"Nobody is under observation beyond t0={self._question.t0:g}: follow-up ends at "
+                f"Nobody is under observation beyond t0={self._estimand.t0:g}: follow-up ends at "
                 f"{self._last_time:g}. Predictions rest on the distribution's tail alone; check "
                 "that t0 is in the unit of y.",
                 ExtrapolationWarning,
             )
 
-    def _warn_of_drift(self) -> None:
-        if self._solution.best.drift is None:
+    def _warn_of_divergence(self) -> None:
+        if self._solution.best.divergence is None:
             return
         heading = self._solution.heading(self._parameters)
-        n_causes = len(self._solution.likelihood.law.hazards)
+        n_causes = len(self._solution.likelihood.model.hazards)
         moves = [
             f"{name!r} keeps {'rising' if side > 0 else 'falling'}"
             for name, side in zip(self.params_.index, heading, strict=True)
@@ -103,7 +108,7 @@ class MaximumLikelihoodQRL(BaseQRL):
                 "the only ones of their cause; or try a distribution with fewer parameters."
             )
         else:
-            advice = self._drift_advice(np.abs(heading).reshape(n_causes, -1).max(axis=0)) + (
+            advice = self._divergence_advice(np.abs(heading).reshape(n_causes, -1).max(axis=0)) + (
                 " Such a parameter's value is only where the search stopped. Wald intervals take "
                 "its limit as known; method='likelihood' does not."
             )
@@ -113,9 +118,9 @@ class MaximumLikelihoodQRL(BaseQRL):
             ConvergenceWarning,
         )
 
-    def _drift_advice(self, drifts: Array) -> str:
-        """Suggest a remedy, given which of a hazard's parameters drift for any cause."""
-        features = [name for name, d in zip(self._feature_names, drifts[1:], strict=False) if d]
+    def _divergence_advice(self, diverges: Array) -> str:
+        """Suggest a remedy, given which of a hazard's parameters diverge for any cause."""
+        features = [name for name, d in zip(self._feature_names, diverges[1:], strict=False) if d]
         if features:
             return f"Look for a group without events in {listing(features)}, and merge or drop it."
         return "The data favour a limit of this family: try a distribution with fewer parameters."
@@ -128,10 +133,10 @@ class MaximumLikelihoodQRL(BaseQRL):
         with np.errstate(all="ignore"):
             gradient *= np.where(self._parameters.log, self.params_, 1.0)[:, None]
             matrix = gradient @ self._solution.covariance @ gradient.T
-        drifting = (self._solution.heading(self._parameters) != 0) | self._solution.is_lost
-        unknown = self._aliased | drifting
+        diverging = (self._solution.heading(self._parameters) != 0) | self._solution.is_lost
+        unknown = self._aliased | diverging
         matrix[unknown] = matrix[:, unknown] = np.nan
-        matrix[drifting, drifting] = np.inf
+        matrix[diverging, diverging] = np.inf
         return pd.DataFrame(matrix, index=self.params_.index, columns=self.params_.index)
 
     def predict(self, X: Any, t0: Any = None, quantile: float | None = None) -> Array:
@@ -152,7 +157,7 @@ class MaximumLikelihoodQRL(BaseQRL):
             In the unit of ``y``, counted from ``t0``; ``inf`` where the quantile is never reached.
         """
         rows, ages = self._ask(X, t0)
-        quantile = read_quantile(quantile, self._question.quantile)
+        quantile = read_quantile(quantile, self._estimand.quantile)
         residuals = self._residuals(rows, ages, quantile)
         remaining = self._vetted(residuals, self._remaining(residuals))
         never = np.isinf(remaining)
@@ -195,14 +200,14 @@ class MaximumLikelihoodQRL(BaseQRL):
         """
         table = np.column_stack(self._ask(X, t0))
         distinct, index = np.unique(table, axis=0, return_inverse=True)
-        quantile = read_quantile(quantile, self._question.quantile)
+        quantile = read_quantile(quantile, self._estimand.quantile)
         residuals = self._residuals(distinct[:, :-1], distinct[:, -1], quantile)
         return self._intervals(residuals, confidence_level, method)[index.ravel()]
 
     def _ask(self, X: Any, t0: Any) -> tuple[Array, Array]:
         """Return the coded rows, and the time that each has survived."""
         rows = self._encode(X)
-        ages = read_ages(t0, self._question.t0, None if X is None else len(rows))
+        ages = read_ages(t0, self._estimand.t0, None if X is None else len(rows))
         if ages.min(initial=np.inf) < self._origin:
             raise ValueError(
                 f"This landmark fit describes only those who outlive {self._origin:g}, so it "
@@ -210,10 +215,10 @@ class MaximumLikelihoodQRL(BaseQRL):
             )
         return (np.empty((len(ages), 0)) if X is None else rows), ages
 
-    def _residuals(self, rows: Array, ages: Array, quantile: float) -> Residuals:
+    def _residuals(self, rows: Array, ages: Array, quantile: float) -> ResidualQuantiles:
         fit = self._solution
-        return Residuals(
-            fit.likelihood.law,
+        return ResidualQuantiles(
+            fit.likelihood.model,
             fit.likelihood.layout,
             fit.log_unit,
             design=self._standardizer.transform(rows)[:, 1:],
@@ -222,19 +227,19 @@ class MaximumLikelihoodQRL(BaseQRL):
             log_needed=np.full(len(rows), np.log(-np.log1p(-quantile))),
         )
 
-    def _remaining(self, residuals: Residuals) -> Array:
-        """Evaluate quantiles. One that the drift carries upwards has the limit inf."""
+    def _remaining(self, residuals: ResidualQuantiles) -> Array:
+        """Evaluate quantiles. One that the divergence carries upwards has the limit inf."""
         values = residuals.to_user(residuals.evaluate(self._estimate))
         return np.where(self._solution.unbounded(residuals), np.inf, values)
 
-    def _vetted(self, residuals: Residuals, remaining: Array) -> Array:
+    def _vetted(self, residuals: ResidualQuantiles, remaining: Array) -> Array:
         """Check predictions on their way to the user."""
         return remaining
 
-    def _warn_unreached(self, residuals: Residuals, quantile: float, who: str) -> None:
+    def _warn_unreached(self, residuals: ResidualQuantiles, quantile: float, who: str) -> None:
         """Say that these quantiles are infinite, and which ones would not be."""
         limits = residuals.limits(self._estimate) * ~self._solution.unbounded(residuals)
-        cause = self._question.cause
+        cause = self._estimand.cause
         curve = f"cumulative incidence of cause {cause}" if cause else "distribution"
         warn(
             f"The fitted {curve} never reaches quantile={quantile:g} for {who}, so the prediction "
@@ -245,17 +250,17 @@ class MaximumLikelihoodQRL(BaseQRL):
 
     def _residual_hazards(self, X: Any, times: Any, t0: Any) -> Array:
         """Return -log(1 - p), with p each row's chance of the event within each of `times`."""
-        residuals = self._residuals(*self._ask(X, t0), self._question.quantile)
+        residuals = self._residuals(*self._ask(X, t0), self._estimand.quantile)
         ahead = _log(read_numbers(np.atleast_1d(times), "times"))[:, None] - residuals.log_unit
         with np.errstate(all="ignore"):
             parts = [
-                part.law.residual_hazard(part.log_t0, ahead, part.inputs(self._estimate))
+                part.model.residual_hazard(part.log_t0, ahead, part.inputs(self._estimate))
                 for part in residuals.blocks(1 + 2**13 // max(len(ahead), 1))
             ]
         return np.where(ahead > -np.inf, np.maximum(np.hstack(parts), 0.0), 0.0).T
 
-    def _predictions(self, X: Array) -> Residuals:
-        return self._residuals(X, np.full(len(X), self._question.t0), self._question.quantile)
+    def _predictions(self, X: Array) -> ResidualQuantiles:
+        return self._residuals(X, np.full(len(X), self._estimand.t0), self._estimand.quantile)
 
     def _predict(self, X: Array) -> Array:
         return self._remaining(self._predictions(X))
@@ -280,7 +285,7 @@ class MaximumLikelihoodQRL(BaseQRL):
 
     def _warn_of_eta(self) -> None:
         """Warn unless the three-parameter Gompertz law's shapes are well known."""
-        hazards = self._solution.likelihood.law.hazards
+        hazards = self._solution.likelihood.model.hazards
         if "eta" not in hazards[0].names:
             return
         precise = np.sqrt(np.diag(self.covariance_)) < _WELL_KNOWN * np.abs(self.params_.to_numpy())
@@ -299,11 +304,11 @@ class MaximumLikelihoodQRL(BaseQRL):
                 "method='likelihood', or a simpler model."
             )
 
-    def _influence(self, quantities: Quantities) -> tuple[Array, Array, Array]:
+    def _influence(self, quantities: Quantities) -> Influence:
         fit = self._solution
         gradient = np.nan_to_num(quantities.jacobian(self._estimate), posinf=0.0, neginf=0.0)
         influence = fit.likelihood.scores(self._estimate) @ (fit.covariance @ gradient.T)
-        return self._sample.rows, self._sample.weight, influence
+        return Influence(self._sample.rows, self._sample.sampling, influence)
 
 
 def _log(times: Array) -> Array:

@@ -6,16 +6,16 @@ import numpy as np
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
-from qrlearn._numerics.newton import Optimum
+from qrlearn._optimize.newton import Optimum
 from qrlearn._utils import Array, warn
 from qrlearn.parametric._base import MaximumLikelihoodQRL
 from qrlearn.parametric._distributions import DISTRIBUTIONS
 from qrlearn.parametric._hazard import Hazard
 from qrlearn.parametric._incidence import CauseSpecific, Direct
 from qrlearn.parametric._joint import fit_causes
-from qrlearn.parametric._laws import Lifetime
-from qrlearn.parametric._likelihood import Likelihood
-from qrlearn.parametric._quantities import Residuals
+from qrlearn.parametric._likelihood import LogLikelihood
+from qrlearn.parametric._outcome import Lifetime
+from qrlearn.parametric._quantities import ResidualQuantiles
 
 _FORMS = {"direct": Direct, "cause_specific": CauseSpecific}
 _REMEDY = "parameterization='cause_specific' cannot have this fault."
@@ -117,27 +117,27 @@ class ParametricCompetingRisksQRL(MaximumLikelihoodQRL):
         name = options.check_choice(self.distribution, "distribution", DISTRIBUTIONS)
         form = options.check_choice(self.parameterization, "parameterization", _FORMS)
         link = options.check_choice(self.link, "link", ("ph", "po", "odds_rate"))
-        cause = self._question.cause or 1
+        cause = self._estimand.cause or 1
         seen = np.flatnonzero(np.bincount(sample.event)).tolist()
         causes = [cause, *(other for other in seen if other not in (0, cause))]
         hazards = (Hazard(DISTRIBUTIONS[name], "ph", link),) * len(causes)
-        self._fit_law((_FORMS[form] if len(causes) > 1 else Lifetime)(hazards), sample, causes)
+        self._fit_model((_FORMS[form] if len(causes) > 1 else Lifetime)(hazards), sample, causes)
         self._warn_of_rival()
 
         typical = self._predictions(self._standardizer.mean[None])
         if np.isinf(self._remaining(typical)).all():
             who = "a subject with the mean covariates" if self._feature_names else "the survivors"
-            self._warn_unreached(typical, self._question.quantile, who)
+            self._warn_unreached(typical, self._estimand.quantile, who)
 
-    def _climb(self, likelihood: Likelihood) -> tuple[Likelihood, list[Optimum]]:
-        climbed, optima = fit_causes(likelihood)
-        if climbed is not likelihood:
+    def _maximize(self, likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]:
+        maximized, optima = fit_causes(likelihood)
+        if maximized is not likelihood:
             warn(
                 "Too few rows are censored late to keep the causes' incidences from adding up to "
                 "more than 1, so the fit is constrained and its intervals are approximate. "
                 + _REMEDY
             )
-        return climbed, optima
+        return maximized, optima
 
     def predict_cumulative_incidence(self, X: Any, times: Any, t0: Any = None) -> Array:
         """Predict a survivor's chance of having the cause within some times after ``t0``.
@@ -159,15 +159,15 @@ class ParametricCompetingRisksQRL(MaximumLikelihoodQRL):
         _warn_of_no_survivors(np.isnan(incidence).any(axis=1))
         return incidence
 
-    def _vetted(self, residuals: Residuals, remaining: Array) -> Array:
-        if not isinstance(residuals.law, Direct):
+    def _vetted(self, residuals: ResidualQuantiles, remaining: Array) -> Array:
+        if not isinstance(residuals.model, Direct):
             return remaining
         _warn_of_no_survivors(remaining == 0)
         answered = (remaining > 0) & np.isfinite(remaining)
         rows = residuals.take(answered)
         with np.errstate(all="ignore"):
             log_end = np.logaddexp(rows.log_t0, np.log(remaining[answered]) - rows.log_unit)
-            survival = residuals.law.survival(log_end, rows.inputs(self._estimate))
+            survival = residuals.model.survival(log_end, rows.inputs(self._estimate))
         if (survival < 0).any():
             warn(
                 "For some rows the causes' fitted incidences add up to more than 1 by "
@@ -175,21 +175,21 @@ class ParametricCompetingRisksQRL(MaximumLikelihoodQRL):
             )
         return np.where(remaining == 0, np.nan, remaining)
 
-    def _drift_advice(self, drifts: Array) -> str:
-        if drifts[-1] and self._solution.likelihood.law.hazards[0].link == "odds_rate":
+    def _divergence_advice(self, diverges: Array) -> str:
+        if diverges[-1] and self._solution.likelihood.model.hazards[0].link == "odds_rate":
             return "The data say little about the odds rate: try link='ph' or link='po'."
-        return super()._drift_advice(drifts)
+        return super()._divergence_advice(diverges)
 
     def _no_effect(self) -> dict[str, float]:
-        law, size = self._solution.likelihood.law, len(self._feature_names)
-        by_cause = self.params_.index.to_numpy().reshape(len(law.hazards), -1)
+        model, size = self._solution.likelihood.model, len(self._feature_names)
+        by_cause = self.params_.index.to_numpy().reshape(len(model.hazards), -1)
         return dict.fromkeys(by_cause[:, 1 : 1 + size].ravel(), 0.0)
 
     def _ratio_name(self) -> str | None:
-        law = self._solution.likelihood.law
-        hazard = "subhazard_ratio" if isinstance(law, Direct) else "hazard_ratio"
+        model = self._solution.likelihood.model
+        hazard = "subhazard_ratio" if isinstance(model, Direct) else "hazard_ratio"
         names = {"ph": hazard, "po": "odds_ratio"}
-        return names.get(law.hazards[0].link) if self._feature_names else None
+        return names.get(model.hazards[0].link) if self._feature_names else None
 
 
 def _warn_of_no_survivors(impossible: Any) -> None:

@@ -1,8 +1,9 @@
 """The nine lifetime distributions.
 
 Each gives its cumulative hazard H and log hazard as one formula, which yields exact derivatives
-when it is evaluated on jets, and the inverse of H. Time is in a unit near the mean event time.
-The working parameters are free of constraints, and the first is always a log level of H.
+when it is evaluated on hyper-dual numbers, and the inverse of H. Time is in a unit near the mean
+event time. The working parameters are free of constraints, and the first is always a log level
+of H.
 """
 
 from abc import ABC, abstractmethod
@@ -11,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import ndtri_exp
 
-from qrlearn._numerics.jet import (
+from qrlearn._optimize.autodiff import (
     exp,
     expm1,
     log_exprel,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qrlearn._numerics.jet import exp, expm1, log1p, log_exprel, value_of, where
+from qrlearn._optimize.autodiff import exp, expm1, log1p, log_exprel, value_of, where
 from qrlearn._utils import Array
 from qrlearn.parametric._distributions import Distribution
 

@@ -1,4 +1,4 @@
-"""Two laws for competing causes: cumulative incidences modelled directly, or through hazards."""
+"""Two models of competing causes: cumulative incidences modelled directly, or through hazards."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from qrlearn._numerics.jet import exp, expm1, log, minimum, where
+from qrlearn._optimize.autodiff import exp, expm1, log, minimum, where
 from qrlearn._utils import Array
 from qrlearn.parametric._hazard import Inputs
-from qrlearn.parametric._laws import FOREVER, Law, Lifetime
+from qrlearn.parametric._outcome import FOREVER, Lifetime, OutcomeModel
 
 # Nodes and weights of the tanh-sinh rule on (0, 1), which bears a singularity at either end.
 _STEPS = np.arange(-24, 25) / 8
@@ -19,7 +19,7 @@ _EXTINCT = np.log(36.0)  # at this log cumulative hazard, survival is below roun
 
 
 @dataclass(frozen=True)
-class Competing(Law):
+class Competing(OutcomeModel):
     """Several causes, of which the first is wanted."""
 
     def lifetimes(self, inputs: Inputs) -> list[tuple[Lifetime, Inputs]]:

@@ -4,85 +4,89 @@ from dataclasses import replace
 
 import numpy as np
 
-from qrlearn._numerics.newton import Optimum
+from qrlearn._optimize.newton import Optimum
 from qrlearn._utils import Array
 from qrlearn.parametric._incidence import Direct
-from qrlearn.parametric._laws import Lifetime
-from qrlearn.parametric._likelihood import Likelihood
+from qrlearn.parametric._likelihood import LogLikelihood
+from qrlearn.parametric._outcome import Lifetime
 
 
-def fit_causes(likelihood: Likelihood) -> tuple[Likelihood, list[Optimum]]:
-    """Return the likelihood that was maximised and the ends of the climbs, best first."""
-    law, optima = likelihood.law, _fit(likelihood)
-    if not isinstance(law, Direct):
+def fit_causes(likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]:
+    """Return the likelihood that was maximised and the ends of the searches, best first."""
+    model, optima = likelihood.model, _fit(likelihood)
+    if not isinstance(model, Direct):
         return likelihood, optima
     point = optima[0].point
     excess = _survival(likelihood, likelihood.log_time, point) < 0
     # A late entrant's event is divided by its survival at entry, so the likelihood has a pole
-    # where that is 0. A climb that ends there has found nothing.
+    # where that is 0. A search that ends there has found nothing.
     entry = likelihood.log_entry
     pole = entry is not None and _survival(likelihood, entry, point).min() < 1e-6
     # An excess at a share of the events within sampling error leaves the published fit alone.
     if likelihood.weight @ excess <= np.sqrt(likelihood.n_events) / 2 and not pole:
         return likelihood, optima
     # This weight holds the excess to a small fraction of a standard error.
-    likelihood = likelihood.replace(law=replace(law, penalty=100 * likelihood.weight.sum()))
+    likelihood = likelihood.replace(model=replace(model, penalty=100 * likelihood.weight.sum()))
     return likelihood, _fit(likelihood)
 
 
-def _fit(likelihood: Likelihood) -> list[Optimum]:
-    law = likelihood.law
-    pilot = likelihood.pilot() if isinstance(law, Direct) else None
-    if pilot is not None and (rough := _fit(pilot))[0].drift is None:
+def _fit(likelihood: LogLikelihood) -> list[Optimum]:
+    model = likelihood.model
+    pilot = likelihood.pilot() if isinstance(model, Direct) else None
+    if pilot is not None and (rough := _fit(pilot))[0].divergence is None:
         return _approach(likelihood, [end.point for end in rough])
-    if law.hazards[0].link == "odds_rate":
-        return likelihood.climb([*_nested(likelihood, "ph", 0.0), *_nested(likelihood, "po", 1.0)])
-    if isinstance(law, Lifetime):
+    if model.hazards[0].link == "odds_rate":
+        return likelihood.maximize(
+            [*_nested(likelihood, "ph", 0.0), *_nested(likelihood, "po", 1.0)]
+        )
+    if isinstance(model, Lifetime):
         return likelihood.fit()
-    alone = [_single(likelihood, number) for number in range(1, len(law.hazards) + 1)]
+    alone = [_single(likelihood, number) for number in range(1, len(model.hazards) + 1)]
     starts = _combine([[optimum.point for optimum in one.fit()] for one in alone])
-    if isinstance(law, Direct):
+    if isinstance(model, Direct):
         return _approach(likelihood, starts + _combine([one.starts() for one in alone]))
-    return likelihood.climb(starts)
+    return likelihood.maximize(starts)
 
 
-def _approach(likelihood: Likelihood, starts: list[Array]) -> list[Optimum]:
+def _approach(likelihood: LogLikelihood, starts: list[Array]) -> list[Optimum]:
     """Maximise a direct likelihood behind a barrier that is lowered in stages.
 
     Where a censored row's survival reaches 0 there is a wall, and Newton's method only creeps
     along it if it gets there early.
     """
-    law, censored = likelihood.law, likelihood.event == 0
-    assert isinstance(law, Direct)
+    model, censored = likelihood.model, likelihood.event == 0
+    assert isinstance(model, Direct)
     starts = [_lower_levels(likelihood, start) for start in starts]
     for barrier in 0.1 ** np.arange(1, 8):
-        staged = replace(law, barrier=barrier, penalty=min(law.penalty, barrier**-2))
-        starts = [end.point for end in likelihood.replace(law=staged).climb(starts)]
+        staged = replace(model, barrier=barrier, penalty=min(model.penalty, barrier**-2))
+        starts = [end.point for end in likelihood.replace(model=staged).maximize(starts)]
         lowest = _survival(likelihood, likelihood.log_time, starts[0])[censored].min(initial=1.0)
-        if staged.penalty == law.penalty and lowest >= barrier:
+        if staged.penalty == model.penalty and lowest >= barrier:
             break
-    return likelihood.climb(starts)
+    return likelihood.maximize(starts)
 
 
-def _nested(likelihood: Likelihood, link: str, alpha: float) -> list[Array]:
+def _nested(likelihood: LogLikelihood, link: str, alpha: float) -> list[Array]:
     """Return the fits under a link that fixes the odds rate, as starts for a free one."""
-    hazards = tuple(replace(hazard, link=link) for hazard in likelihood.law.hazards)
-    optima = _fit(likelihood.replace(law=replace(likelihood.law, hazards=hazards)))
+    hazards = tuple(replace(hazard, link=link) for hazard in likelihood.model.hazards)
+    optima = _fit(likelihood.replace(model=replace(likelihood.model, hazards=hazards)))
     rates = np.full((len(hazards), 1), np.log1p(alpha))
     return [np.hstack([end.point.reshape(len(hazards), -1), rates]).ravel() for end in optima]
 
 
-def _single(likelihood: Likelihood, number: int) -> Likelihood:
+def _single(likelihood: LogLikelihood, number: int) -> LogLikelihood:
     """Return the likelihood of one cause, with the others as censoring.
 
     For the direct form they are censored at the end of follow-up, since they never have the
     cause. That only approximates the subdistribution, but makes a good start.
     """
     log_time, event = likelihood.log_time, likelihood.event
-    if isinstance(likelihood.law, Direct):
+    if isinstance(likelihood.model, Direct):
         log_time = np.where((event > 0) & (event != number), log_time.max(), log_time)
-    law = Lifetime((likelihood.law.hazards[number - 1],))
-    return likelihood.replace(law=law, log_time=log_time, event=(event == number).astype(np.int16))
+    model = Lifetime((likelihood.model.hazards[number - 1],))
+    return likelihood.replace(
+        model=model, log_time=log_time, event=(event == number).astype(np.int16)
+    )
 
 
 def _combine(choices: list[list[Array]]) -> list[Array]:
@@ -96,9 +100,9 @@ def _combine(choices: list[list[Array]]) -> list[Array]:
     return [np.concatenate(parts) for parts in [first, *swapped]]
 
 
-def _lower_levels(likelihood: Likelihood, start: Array) -> Array:
+def _lower_levels(likelihood: LogLikelihood, start: Array) -> Array:
     """Lower all incidences until they add up to less than 1 at every row."""
-    places = likelihood.law.split(likelihood.layout.places)
+    places = likelihood.model.split(likelihood.layout.places)
     levels, point = [own[1] for _, own in places], start.copy()
     for attempt in range(12):
         if (_survival(likelihood, likelihood.log_time, point) > 0.1).all():
@@ -107,6 +111,6 @@ def _lower_levels(likelihood: Likelihood, start: Array) -> Array:
     return point
 
 
-def _survival(likelihood: Likelihood, log_time: Array, params: Array) -> Array:
-    assert isinstance(likelihood.law, Direct)
-    return likelihood.law.survival(log_time, likelihood.layout.inputs(params, likelihood.design))
+def _survival(likelihood: LogLikelihood, log_time: Array, params: Array) -> Array:
+    assert isinstance(likelihood.model, Direct)
+    return likelihood.model.survival(log_time, likelihood.layout.inputs(params, likelihood.design))

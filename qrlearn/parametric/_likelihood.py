@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qrlearn._numerics.jet import Jet
-from qrlearn._numerics.newton import Optimum, maximize
+from qrlearn._optimize.autodiff import HyperDual
+from qrlearn._optimize.newton import Optimum, maximize
 from qrlearn._utils import Array
-from qrlearn.parametric._laws import Law
+from qrlearn.parametric._outcome import OutcomeModel
 
 _BLOCK = 8192  # rows at a time, so that the derivatives stay in cache
 _PILOT = 4096  # a large sample starts from the fit to about this many rows
@@ -20,7 +20,7 @@ _RIVAL = 10.0  # a maximum this far below the best cannot matter to an interval
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each input of a law lies among the working parameters.
+    """Where each input of a model lies among the working parameters.
 
     A linear predictor has a slice of coefficients, and any other input has one position.
     """
@@ -29,11 +29,11 @@ class Layout:
     size: int
 
     @classmethod
-    def of(cls, law: Law, n_columns: int) -> "Layout":
+    def of(cls, model: OutcomeModel, n_columns: int) -> "Layout":
         """Lay the hazards end to end, each with its coefficients first."""
         places: list[slice | int] = []
         size = 0
-        for hazard in law.hazards:
+        for hazard in model.hazards:
             common = range(size + n_columns, size + n_columns + hazard.n_inputs - 1)
             places += [slice(size, common.start), *common]
             size = common.stop
@@ -43,22 +43,22 @@ class Layout:
         """Return the inputs of the rows of `design`."""
         return [design @ params[p] if isinstance(p, slice) else params[p] for p in self.places]
 
-    def gradients(self, design: Array, jet: Jet) -> Array:
+    def gradients(self, design: Array, dual: HyperDual) -> Array:
         """Turn each row's derivatives in the inputs into its gradient in the parameters."""
         rows = np.zeros((len(design), self.size))
-        for number, slope in jet.first.items():
+        for number, slope in dual.first.items():
             place = self.places[number]
             with np.errstate(invalid="ignore"):  # an infinite quantile has no gradient
                 rows[:, place] = (design.T * slope).T if isinstance(place, slice) else slope
         return rows
 
-    def totals(self, design: Array, weight: Array, jet: Jet) -> tuple[Array, Array]:
+    def totals(self, design: Array, weight: Array, dual: HyperDual) -> tuple[Array, Array]:
         """Return the gradient and the Hessian of a weighted sum over rows."""
         gradient, hessian = np.zeros(self.size), np.zeros((self.size, self.size))
-        for number, slope in jet.first.items():
+        for number, slope in dual.first.items():
             place, term = self.places[number], weight * slope
             gradient[place] = term @ design if isinstance(place, slice) else term.sum()
-        for pair, curvature in jet.second.items():
+        for pair, curvature in dual.second.items():
             (left, right), term = (self.places[number] for number in pair), weight * curvature
             if isinstance(left, slice) and isinstance(right, slice):
                 block = (design.T * term) @ design
@@ -69,10 +69,10 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Likelihood:
-    """A law and the rows that it is fitted to. `event` numbers the law's hazards from 1."""
+class LogLikelihood:
+    """A model and the rows that it is fitted to. `event` numbers the model's hazards from 1."""
 
-    law: Law
+    model: OutcomeModel
     log_time: Array
     event: Array
     log_entry: Array | None
@@ -82,7 +82,7 @@ class Likelihood:
     @cached_property
     def layout(self) -> Layout:
         """The order of the working parameters."""
-        return Layout.of(self.law, self.design.shape[1])
+        return Layout.of(self.model, self.design.shape[1])
 
     @cached_property
     def n_events(self) -> float:
@@ -94,7 +94,7 @@ class Likelihood:
         """The gain in log-likelihood that is too small to pursue."""
         return 1e-11 * self.n_events
 
-    def replace(self, **fields: Any) -> "Likelihood":
+    def replace(self, **fields: Any) -> "LogLikelihood":
         """Return the same likelihood with some fields changed."""
         return replace(self, **fields)
 
@@ -102,9 +102,9 @@ class Likelihood:
         """Return the log-likelihood, its gradient and the observed information."""
         size = self.layout.size
         value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
-        for design, weight, jet in self._blocks(params):
-            slope, curvature = self.layout.totals(design, weight, jet)
-            value += weight @ jet.value
+        for design, weight, dual in self._blocks(params):
+            slope, curvature = self.layout.totals(design, weight, dual)
+            value += weight @ dual.value
             gradient += slope
             information -= curvature
         return value, gradient, information
@@ -112,10 +112,10 @@ class Likelihood:
     def scores(self, params: Array) -> Array:
         """Return the gradient of each row's log-likelihood."""
         return np.vstack(
-            [self.layout.gradients(rows, jet) for rows, _, jet in self._blocks(params)]
+            [self.layout.gradients(rows, dual) for rows, _, dual in self._blocks(params)]
         )
 
-    def climb(self, starts: Sequence[Array]) -> list[Optimum]:
+    def maximize(self, starts: Sequence[Array]) -> list[Optimum]:
         """Return the highest point reached from any start, and then the maxima that rival it."""
         run = partial(maximize, self.derivatives, tolerance=self.tolerance)
         if len(starts) == 1:
@@ -124,26 +124,26 @@ class Likelihood:
         # Of ends at the same height take the earliest, which rounding cannot change.
         top = max(end.value for end in ends) - 100 * self.tolerance
         best = next(end for end in ends if end.value >= top)
-        optima = [best if best.drift is None else run(best.point)]
+        optima = [best if best.divergence is None else run(best.point)]
         for end in sorted(ends, key=lambda end: -end.value):
-            rival = end.drift is None and end.value > optima[0].value - _RIVAL
+            rival = end.divergence is None and end.value > optima[0].value - _RIVAL
             if rival and end.value < optima[-1].value - 100 * self.tolerance:
                 optima.append(end)
         return optima
 
     def fit(self) -> list[Optimum]:
-        """Fit a law with one hazard from its own starting values."""
+        """Fit a model with one hazard from its own starting values."""
         starts = self.starts()
         pilot = self.pilot() if len(starts) == 1 else None
-        if pilot is not None and (rough := pilot.fit()[0]).drift is None:
-            optima = self.climb([rough.point])
-            if optima[0].drift is None:
+        if pilot is not None and (rough := pilot.fit()[0]).divergence is None:
+            optima = self.maximize([rough.point])
+            if optima[0].divergence is None:
                 return optima
-        return self.climb(starts)
+        return self.maximize(starts)
 
     def starts(self) -> list[Array]:
-        """Return starting values for a law with one hazard, with no effect of covariates."""
-        (hazard,) = self.law.hazards
+        """Return starting values for a model with one hazard, with no effect of covariates."""
+        (hazard,) = self.model.hazards
         exposure = np.exp(self.log_time)
         if self.log_entry is not None:
             exposure = exposure * -np.expm1(np.minimum(self.log_entry - self.log_time, -1e-16))
@@ -151,7 +151,7 @@ class Likelihood:
         starts = hazard.distribution.starts(log_rate, self.log_time.max())
         return [np.r_[np.zeros(self.design.shape[1]), start] for start in starts]
 
-    def pilot(self) -> "Likelihood | None":
+    def pilot(self) -> "LogLikelihood | None":
         """Thin a large sample, if enough events remain."""
         rows = slice(None, None, max(len(self.event) // _PILOT, 1))
         enough = np.count_nonzero(self.event[rows]) >= 20 * self.layout.size
@@ -159,17 +159,19 @@ class Likelihood:
             return None
         entry = None if self.log_entry is None else self.log_entry[rows]
         columns = self.log_time[rows], self.event[rows], entry, self.weight[rows]
-        return Likelihood(self.law, *columns, np.asfortranarray(self.design[rows]))
+        return LogLikelihood(self.model, *columns, np.asfortranarray(self.design[rows]))
 
-    def _blocks(self, params: Array) -> Iterator[tuple[Array, Array, Jet]]:
+    def _blocks(self, params: Array) -> Iterator[tuple[Array, Array, HyperDual]]:
         for start in range(0, len(self.event), _BLOCK):
             rows = slice(start, start + _BLOCK)
             design = self.design[rows]
             entry = None if self.log_entry is None else self.log_entry[rows]
             inputs = [
-                Jet.variable(value, number) if design.size or np.ndim(value) == 0 else value
+                HyperDual.variable(value, number) if design.size or np.ndim(value) == 0 else value
                 for number, value in enumerate(self.layout.inputs(params, design))
             ]
             with np.errstate(all="ignore"):
-                jet = self.law.log_likelihood(self.log_time[rows], self.event[rows], entry, inputs)
-            yield design, self.weight[rows], jet
+                dual = self.model.log_likelihood(
+                    self.log_time[rows], self.event[rows], entry, inputs
+                )
+            yield design, self.weight[rows], dual

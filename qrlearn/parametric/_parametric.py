@@ -7,13 +7,13 @@ import numpy as np
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
 from qrlearn._inference.statistic import Statistic
-from qrlearn._numerics.newton import Optimum
+from qrlearn._optimize.newton import Optimum
 from qrlearn._utils import Array, warn
 from qrlearn.parametric._base import MaximumLikelihoodQRL
 from qrlearn.parametric._distributions import DISTRIBUTIONS
 from qrlearn.parametric._hazard import Hazard
-from qrlearn.parametric._laws import Lifetime
-from qrlearn.parametric._likelihood import Likelihood
+from qrlearn.parametric._likelihood import LogLikelihood
+from qrlearn.parametric._outcome import Lifetime
 
 
 class ParametricQRL(MaximumLikelihoodQRL):
@@ -120,11 +120,11 @@ class ParametricQRL(MaximumLikelihoodQRL):
         name = options.check_choice(self.distribution, "distribution", DISTRIBUTIONS)
         effect = options.check_choice(self.effect, "effect", ("aft", "ph"))
         landmark = options.check_choice(self.landmark, "landmark", (False, True))
-        self._law = Lifetime((Hazard(DISTRIBUTIONS[name], effect),))
-        origin = self._question.t0 if landmark else 0.0
-        self._fit_law(self._law, sample.survivors(origin) if origin else sample, [1], origin)
+        self._model = Lifetime((Hazard(DISTRIBUTIONS[name], effect),))
+        origin = self._estimand.t0 if landmark else 0.0
+        self._fit_model(self._model, sample.survivors(origin) if origin else sample, [1], origin)
 
-    def _climb(self, likelihood: Likelihood) -> tuple[Likelihood, list[Optimum]]:
+    def _maximize(self, likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]:
         return likelihood, likelihood.fit()
 
     def predict_survival_function(self, X: Any, times: Any, t0: Any = None) -> Array:
@@ -163,7 +163,7 @@ class ParametricQRL(MaximumLikelihoodQRL):
         medians = self._residuals(*self._ask(X, t0), 0.5)
         with np.errstate(all="ignore"):
             parts = [
-                self._law.log_mean(p.log_t0, p.inputs(self._estimate)) for p in medians.blocks()
+                self._model.log_mean(p.log_t0, p.inputs(self._estimate)) for p in medians.blocks()
             ]
             means = np.exp(np.concatenate(parts) + medians.log_unit)
         means[self._solution.unbounded(medians)] = np.inf
@@ -182,4 +182,4 @@ class ParametricQRL(MaximumLikelihoodQRL):
     def _ratio_name(self) -> str | None:
         if not self._feature_names:
             return None
-        return "time_ratio" if self._law.hazards[0].effect == "aft" else "hazard_ratio"
+        return "time_ratio" if self._model.hazards[0].effect == "aft" else "hazard_ratio"

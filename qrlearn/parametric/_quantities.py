@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from qrlearn._inference.quantities import Quantities
-from qrlearn._numerics.jet import Jet
+from qrlearn._optimize.autodiff import HyperDual
 from qrlearn._utils import Array
 from qrlearn.parametric._hazard import Inputs
-from qrlearn.parametric._laws import FOREVER, Law
 from qrlearn.parametric._likelihood import Layout
+from qrlearn.parametric._outcome import FOREVER, OutcomeModel
 
 _Self = TypeVar("_Self", bound="RowQuantities")
 
@@ -28,7 +28,7 @@ _BLOCK = 1024  # rows at a time: a quadrature multiplies the memory of each
 class RowQuantities(Quantities):
     """One quantity for each row of `design`. Every array field has one entry a quantity."""
 
-    law: Law
+    model: OutcomeModel
     layout: Layout
     log_unit: float
     design: Array
@@ -68,7 +68,7 @@ class RowQuantities(Quantities):
             rows.append(self.layout.gradients(part.design, part.differences(params)))
         return np.vstack(rows)
 
-    def differences(self, params: Array, values: Array | None = None, order: int = 1) -> Jet:
+    def differences(self, params: Array, values: Array | None = None, order: int = 1) -> HyperDual:
         """Return the quantities, or their gaps to `values`, with derivatives in the inputs."""
         centre = np.array(np.broadcast_arrays(*self.inputs(params)))
         step, size = _STEP * np.maximum(np.abs(centre), 1.0), len(centre)
@@ -83,7 +83,7 @@ class RowQuantities(Quantities):
                 / (step[i] * step[j])
                 for (i, j), both in zip(pairs, found[1 + 2 * size :], strict=True)
             }
-        return Jet(value, first, second)
+        return HyperDual(value, first, second)
 
 
 def linearize(quantities: Quantities, params: Array, values: Array) -> tuple[Array, Array]:
@@ -113,34 +113,36 @@ def _stencil(size: int, order: int) -> tuple[Array, list[tuple[int, int]]]:
 
 
 @dataclass(frozen=True)
-class Parameters(RowQuantities):
+class ReportedParameters(RowQuantities):
     """The entries of ``params_``. `kind` picks from each hazard's predictor and its report."""
 
     kind: Array
 
     @classmethod
-    def of(cls, law: Law, layout: Layout, log_unit: float, to_original: Array) -> "Parameters":
+    def of(
+        cls, model: OutcomeModel, layout: Layout, log_unit: float, to_original: Array
+    ) -> "ReportedParameters":
         """List each hazard's intercept, coefficients and other parameters."""
         # A coefficient is the predictor of the row that one unit of its covariate adds.
         rows, n_features = to_original[:, 1:], len(to_original) - 1
         design, log, kind, first = [], [], [], 0
-        for hazard in law.hazards:
+        for hazard in model.hazards:
             design += [rows, np.zeros((len(hazard.names), rows.shape[1]))]
             log += [False] * len(rows) + hazard.logs
             kind += [first + 1, *[first] * n_features, *range(first + 2, first + hazard.n_inputs)]
             first += hazard.n_inputs
-        return cls(law, layout, log_unit, np.vstack(design), np.array(log), np.array(kind))
+        return cls(model, layout, log_unit, np.vstack(design), np.array(log), np.array(kind))
 
     def at(self, inputs: Inputs) -> Array:
         choices = []
-        for hazard, own in self.law.split(inputs):
+        for hazard, own in self.model.split(inputs):
             choices += [own[0], *hazard.report(self.log_unit, own)]
         return np.select([self.kind == kind for kind in range(len(choices))], choices)
 
     def gap(self, inputs: Inputs, values: Array) -> Array:
         # Holding a ratio at a value is a linear constraint once it is multiplied out.
         gap, first = super().gap(inputs, values), 0
-        for hazard, own in self.law.split(inputs):
+        for hazard, own in self.model.split(inputs):
             last = self.kind == first + 1 + len(hazard.distribution.shapes)
             gap = np.where(last, gap * hazard.distribution.divisor(*own[1:]), gap)
             first += hazard.n_inputs
@@ -148,25 +150,25 @@ class Parameters(RowQuantities):
 
 
 @dataclass(frozen=True)
-class Residuals(RowQuantities):
+class ResidualQuantiles(RowQuantities):
     """Log quantiles of residual life. `log_needed` is log(-log(1 - quantile))."""
 
     log_t0: Array
     log_needed: Array
 
     def at(self, inputs: Inputs) -> Array:
-        return self.law.log_residual(self.log_t0, self.log_needed, inputs) + self.log_unit
+        return self.model.log_residual(self.log_t0, self.log_needed, inputs) + self.log_unit
 
     def gap(self, inputs: Inputs, values: Array) -> Array:
         log_ahead = np.minimum(values - self.log_unit, FOREVER)
-        return self.law.gap(self.log_t0, log_ahead, self.log_needed, inputs)
+        return self.model.gap(self.log_t0, log_ahead, self.log_needed, inputs)
 
     def limits(self, params: Array) -> Array:
         """Return each row's chance of ever having the event."""
         forever = np.array([FOREVER])
         with np.errstate(all="ignore"):
             parts = [
-                self.law.residual_hazard(part.log_t0, forever, part.inputs(params))
+                self.model.residual_hazard(part.log_t0, forever, part.inputs(params))
                 for part in self.blocks()
             ]
         return -np.expm1(-np.concatenate(parts))

@@ -8,21 +8,21 @@ import numpy as np
 from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, Wald, critical_value, find_end
-from qrlearn._numerics.newton import Optimum, maximize, positive_inverse
+from qrlearn._optimize.newton import Optimum, maximize, positive_inverse
 from qrlearn._utils import Array
-from qrlearn.parametric._laws import FOREVER
-from qrlearn.parametric._likelihood import Likelihood
+from qrlearn.parametric._likelihood import LogLikelihood
+from qrlearn.parametric._outcome import FOREVER
 from qrlearn.parametric._quantities import curvature, linearize
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A likelihood and the ends of the climbs on it, best first.
+    """A likelihood and the ends of the searches on it, best first.
 
     `log_unit` is the log of the working unit of time, in the user's unit.
     """
 
-    likelihood: Likelihood
+    likelihood: LogLikelihood
     optima: list[Optimum]
     log_unit: float
 
@@ -53,16 +53,16 @@ class Fit:
 
     def refit(self, weight: Array) -> Array | None:
         """Return the estimate under other weights."""
-        best = self.likelihood.replace(weight=weight).climb([s.point for s in self.starts])[0]
+        best = self.likelihood.replace(weight=weight).maximize([s.point for s in self.starts])[0]
         return best.point if np.isfinite(best.value) else None
 
     def heading(self, quantities: Quantities) -> Array:
-        """Return +1 or -1 for each quantity that is drifting up or down, and 0 for the rest."""
-        drift = self.best.drift
-        if drift is None:
+        """Return +1 or -1 for each quantity that is diverging up or down, and 0 for the rest."""
+        divergence = self.best.divergence
+        if divergence is None:
             return np.zeros(len(quantities))
         gradient = np.nan_to_num(quantities.jacobian(self.best.point), posinf=0.0, neginf=0.0)
-        move = gradient @ drift / np.linalg.norm(drift)
+        move = gradient @ divergence / np.linalg.norm(divergence)
         return np.sign(move) * (np.abs(move) > 1e-3 * np.linalg.norm(gradient, axis=1))
 
     def unbounded(self, quantities: Quantities) -> Array:
@@ -77,7 +77,7 @@ class Fit:
 
 
 class DeltaMethod(Wald):
-    """Wald inference, which says nothing about a quantity that drifts."""
+    """Wald inference, which says nothing about a quantity that diverges."""
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit.best.point, fit.covariance)
@@ -105,7 +105,7 @@ class Uninformed(Wald):
 
 
 class Refits(Bootstrap):
-    """The bootstrap. A quantity that drifts stops anywhere, so its replicates count as failed."""
+    """The bootstrap. A quantity that diverges stops anywhere, so its replicates count as failed."""
 
     def __init__(self, fit: Fit, draws: Array) -> None:
         super().__init__(fit.best.point, draws)
@@ -134,7 +134,7 @@ class LikelihoodRatio(Statistic):
     def _follow(
         self, start: "_Start", quantities: Quantities, values: Array, floor: float
     ) -> float:
-        """Move the constraint from where the start meets it to `values`, climbing on the way."""
+        """Move the constraint from where the start meets it to `values`, maximising on the way."""
         surface = _Surface(self.fit.likelihood, start.metric, quantities, values)
         point = start.point
         gap, gradient = linearize(quantities, point, values)
@@ -189,11 +189,11 @@ class _Start:
     metric: Array
 
     @classmethod
-    def near(cls, likelihood: Likelihood, optimum: Optimum) -> "_Start":
-        """Start at a maximum. Back away from a drift, where no slope is left to follow."""
+    def near(cls, likelihood: LogLikelihood, optimum: Optimum) -> "_Start":
+        """Start at a maximum. Back away from a divergence, where no slope is left to follow."""
         point, information = optimum.point, optimum.information
-        for _ in range(0 if optimum.drift is None else 40):
-            trial = point - optimum.drift
+        for _ in range(0 if optimum.divergence is None else 40):
+            trial = point - optimum.divergence
             with np.errstate(all="ignore"):
                 value, _, found = likelihood.derivatives(trial)
             if not (value > optimum.value - 0.1 and np.isfinite(found).all()):
@@ -207,13 +207,13 @@ class _Start:
 class _Surface:
     """The parameters at which the quantities' gaps have a given size."""
 
-    likelihood: Likelihood
+    likelihood: LogLikelihood
     metric: Array
     quantities: Quantities
     values: Array
 
     def maximize(self, near: Array, target: Array) -> Optimum:
-        """Climb within the surface."""
+        """Maximise within the surface."""
         retract = partial(self._retract, target)
         return maximize(
             self._derivatives,

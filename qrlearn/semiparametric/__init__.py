@@ -1,12 +1,12 @@
 """Regressions that assume no lifetime distribution."""
 
-from qrlearn.semiparametric._competing_risks import CompetingRisksQRL
-from qrlearn.semiparametric._cox import CoxQRL
-from qrlearn.semiparametric._empirical_likelihood import EmpiricalLikelihoodQRL
-from qrlearn.semiparametric._fine_gray import FineGrayQRL
-from qrlearn.semiparametric._inverse_weighted import InverseWeightedQRL
-from qrlearn.semiparametric._jung_jeong import JungJeongQRL
-from qrlearn.semiparametric._survival_curve import SurvivalCurveQRL
+from qrlearn._adapters.survival_curve import SurvivalCurveQRL
+from qrlearn.semiparametric._hazards.cox import CoxQRL
+from qrlearn.semiparametric._hazards.fine_gray import FineGrayQRL
+from qrlearn.semiparametric._log_linear.competing_risks import CompetingRisksQRL
+from qrlearn.semiparametric._log_linear.empirical_likelihood import EmpiricalLikelihoodQRL
+from qrlearn.semiparametric._log_linear.inverse_weighted import InverseWeightedQRL
+from qrlearn.semiparametric._log_linear.jung_jeong import JungJeongQRL
 
 __all__ = [
     "CompetingRisksQRL",

@@ -1,0 +1,1 @@
+"""Residual life read off the survival models of other libraries."""

@@ -1,0 +1,1 @@
+"""Tests and intervals that compare several estimates of residual life."""

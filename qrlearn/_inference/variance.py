@@ -1,0 +1,46 @@
+"""The one route from influences to a variance."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qrlearn._data.sample import Sampling
+from qrlearn._survival.risk import gram
+from qrlearn._utils import Array
+
+
+class Influence(NamedTuple):
+    """The derivatives of some estimates, one a column of `values`, by the weights of some rows.
+
+    `rows` holds their positions in the caller's data, as `Sample.rows` does.
+    """
+
+    rows: Array
+    sampling: Sampling
+    values: Array
+
+
+def influence_covariance(
+    influence: Array, sampling: Sampling, other: Array | None = None, *, diagonal: bool = False
+) -> Any:
+    """Return the covariance of estimates, given their derivatives by each row's weight.
+
+    `influence` has a row for each row of `sampling`. A vector gives one variance. A matrix, with a
+    column for each estimate, gives their covariance matrix; with `diagonal`, just its diagonal; and
+    with a matrix `other` of the same rows, the covariances between the two sets of estimates.
+    """
+    weight = sampling.weight
+    if other is not None:
+        return (influence.T * weight) @ other
+    if diagonal or influence.ndim == 1:
+        return weight @ influence**2
+    return gram(influence, weight)
+
+
+def correlation_of(covariance: Array) -> Array:
+    """Scale to a unit diagonal. An estimate without variance is uncorrelated with the rest."""
+    spread = np.sqrt(np.diag(covariance))
+    spread = np.where(spread > 0, spread, 1.0)
+    correlation = covariance / np.outer(spread, spread)
+    np.fill_diagonal(correlation, 1.0)
+    return correlation

@@ -1,1 +1,0 @@
-"""The numerics layer: curves, equations and solvers, in NumPy and SciPy alone."""

@@ -1,0 +1,1 @@
+"""Solvers and automatic derivatives, in NumPy and SciPy alone."""

@@ -1,0 +1,178 @@
+"""Cox's partial likelihood on any kind of risk set."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qrlearn._optimize.newton import Optimum, maximize
+from qrlearn._survival.risk import RiskTable, gram, scale_rows, sum_by
+from qrlearn._utils import Array
+
+_MOST_RISK = 1e100  # a diverging fit stops here, so that squares of hazards stay finite
+_MOST_DRAWS = 2**20  # Efron's sum is a quadrature rule: huge weights need no node for each unit
+
+
+@dataclass(frozen=True)
+class PartialLikelihood:
+    """The partial likelihood at one value of the coefficients.
+
+    Efron's rule spreads the failures at time k over ``splits[k]`` draws from a shrinking risk
+    set. Without `splits` there is one draw, which is Breslow's rule. Arrays over the draws
+    hold each time's first, and then all later ones.
+    """
+
+    table: RiskTable
+    X: Array
+    weight: Array
+    coef: Array
+    splits: Array | None = None
+
+    @cached_property
+    def risk(self) -> Array:
+        """Each row's hazard ratio, which never underflows to 0."""
+        return np.exp(np.maximum(self.X @ self.coef, -600.0))
+
+    @cached_property
+    def _later(self) -> tuple[Array, Array]:
+        """For each draw but a time's first: its time, and the share of failures already gone."""
+        assert self.splits is not None
+        tied = np.flatnonzero(self.splits > 1)
+        extra = self.splits[tied] - 1
+        index = np.repeat(tied, extra)
+        number = 1 + np.arange(len(index)) - np.repeat(np.cumsum(extra) - extra, extra)
+        return index, number / self.splits[index]
+
+    @cached_property
+    def _tied(self) -> tuple[Array, Array]:
+        """The rows that fail at a time with several draws, and the index of that time."""
+        assert self.splits is not None
+        rows = np.flatnonzero(self.table.failed & (self.splits > 1)[self.table.stop - 1])
+        return rows, self.table.stop[rows] - 1
+
+    def _per_draw(self, values: Array) -> Array:
+        """Sum one value a row over the risk set of each draw."""
+        total = self.table.at_risk(values)
+        if self.splits is None:
+            return total
+        (index, gone), (rows, times) = self._later, self._tied
+        failing = sum_by(times, values[rows], len(total))
+        return np.concatenate([total, total[index] - gone * failing[index]])
+
+    def per_time(self, values: Array) -> Array:
+        """Add up the draws of each failure time."""
+        if self.splits is None:
+            return values
+        n_times = len(self.splits)
+        return values[:n_times] + sum_by(self._later[0], values[n_times:], n_times)
+
+    @cached_property
+    def failing(self) -> Array:
+        """The weight that fails in each draw."""
+        total = self.table.failures(self.weight)
+        if self.splits is None:
+            return total
+        total /= self.splits
+        return np.concatenate([total, total[self._later[0]]])
+
+    @cached_property
+    def exposure(self) -> Array:
+        """The total hazard ratio at risk in each draw."""
+        return self._per_draw(self.weight * self.risk)
+
+    @cached_property
+    def mean(self) -> Array:
+        """The mean of the covariates at risk in each draw."""
+        mass = self.weight * self.risk
+        mean = np.empty((len(self.exposure), self.X.shape[1]), order="F")
+        for column, result in zip(self.X.T, mean.T, strict=True):  # needs no second copy of X
+            np.divide(self._per_draw(mass * column), self.exposure, out=result)
+        return mean
+
+    @cached_property
+    def hazard(self) -> Array:
+        """The baseline hazard of each draw."""
+        return self.failing / self.exposure
+
+    def _integral(self, per_draw: Array, window: Array | None = None) -> Array:
+        """Give each row the sum of `per_draw` over the draws for which it is at risk."""
+        sums = self.per_time(per_draw)
+        total = self.table.while_at_risk(sums if window is None else scale_rows(sums, window))
+        if self.splits is not None:
+            (index, gone), (rows, times) = self._later, self._tied
+            missed = sum_by(index, gone * per_draw[len(sums) :], len(sums))[times]
+            total[rows] -= missed if window is None else scale_rows(missed, window[times])
+        return total
+
+    def _average(self, per_draw: Array) -> Array:
+        sums = self.per_time(per_draw)
+        return sums if self.splits is None else scale_rows(1 / self.splits, sums)
+
+    @cached_property
+    def _expected(self) -> Array:
+        return self.risk * self._integral(self.hazard)
+
+    def derivatives(self) -> tuple[float, Array, Array]:
+        """Return the log partial likelihood, its gradient and the information."""
+        observed = self.weight * self.table.failed
+        expected = self.weight * self._expected
+        value = (observed @ self.X) @ self.coef - self.failing @ np.log(self.exposure)
+        information = gram(self.X, expected) - gram(self.mean, self.failing)
+        return value, (observed - expected) @ self.X, information
+
+    def scores(self) -> Array:
+        """Return the derivative of the gradient with respect to each row's weight."""
+        scores = scale_rows(self.table.failed - self._expected, self.X)
+        for column, mean in zip(scores.T, self.mean.T, strict=True):
+            column += self.risk * self._integral(self.hazard * mean)
+            column -= self.table.at_failure(self._average(mean))
+        return scores
+
+    def hazard_scores(self, window: Array) -> Array:
+        """Differentiate sums of the baseline hazard by each row's weight, at fixed coefficients.
+
+        Each column of `window` marks the failure times of one sum.
+        """
+        own = self.table.at_failure(scale_rows(self._average(1 / self.exposure), window))
+        return own - scale_rows(self.risk, self._integral(self.hazard / self.exposure, window))
+
+
+def efron_splits(table: RiskTable, weight: Array) -> Array | None:
+    """Give each time one draw for each failure, so that a weight acts as repeated rows.
+
+    Without ties the result is None, since Efron's rule is then Breslow's.
+    """
+    failing = table.failures(weight)
+    failing = failing * min(1.0, _MOST_DRAWS / max(failing.sum(), 1.0))
+    # Rounding a shade below one half keeps sums of weights such as 1.5 off the boundary.
+    splits = np.maximum(np.floor(failing + 0.4999), table.failures(np.ones(len(weight))))
+    return splits.astype(np.intp) if splits.max(initial=1) > 1 else None
+
+
+def fit_partial_likelihood(
+    table: RiskTable,
+    X: Array,
+    weight: Array,
+    splits: Array | None = None,
+    start: Array | None = None,
+) -> tuple[PartialLikelihood, Optimum]:
+    """Maximise the partial likelihood over the coefficients.
+
+    From a `start` near the maximum, the search ends on a step of up to 3e-5. That leaves the
+    coefficients within about its square, and the information within about its length.
+    """
+
+    def objective(coef: Array) -> tuple[float, Array, Array]:
+        model = PartialLikelihood(table, X, weight, coef, splits)
+        lowest = model.exposure.min() / weight.max()
+        if not (model.risk.max() < _MOST_RISK and lowest > 1 / _MOST_RISK):
+            return -np.inf, np.zeros(len(coef)), np.eye(len(coef))
+        return model.derivatives()
+
+    optimum = maximize(
+        objective,
+        np.zeros(X.shape[1]) if start is None else start,
+        tolerance=(1e-11 if start is None else 1e-9) * weight[table.failed].sum(),
+        max_iterations=60,
+    )
+    return PartialLikelihood(table, X, weight, optimum.point, splits), optimum

@@ -1,0 +1,89 @@
+"""The censoring-weighted pinball loss."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qrlearn._data.sample import Sample
+from qrlearn._survival.censoring import Censoring, fit_censoring
+from qrlearn._utils import Array, divide, warn
+
+TOUCH = 1e-10  # a curve within this of the quantile has reached it
+
+
+def cut_at_horizon(
+    time: Array, event: Array, cause: int, censoring: Censoring, horizon: Array
+) -> tuple[Array, Array]:
+    """Return each row's outcome cut at its horizon, and its inverse-censoring weight.
+
+    The outcome is the horizon for a competing event and for a row still at risk there. A row
+    that was censored earlier has weight 0.
+    """
+    position = np.minimum(censoring.own_position, censoring.position(horizon, before=True))
+    outcome = np.where(event == cause, np.minimum(time, horizon), horizon)
+    return outcome, divide((event > 0) | (time >= horizon), censoring.survival(position))
+
+
+def reliable_until(censoring: Censoring, time: Array) -> Array:
+    """Return each row's horizon, or the last time where censoring is too light to set one."""
+    return np.minimum(censoring.horizon(), time.max())
+
+
+def weighted_quantile(values: Array, weight: Array, quantile: float) -> float:
+    """Return the smallest value at which the weighted distribution reaches the quantile."""
+    order = np.argsort(values)
+    share = np.cumsum(weight[order]) / weight.sum()
+    return float(values[order[np.searchsorted(share, quantile - TOUCH)]])
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """The evaluation data, as complete outcomes with weights. It depends on no model."""
+
+    outcome: Array
+    horizon: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, survivors: Sample, cause: int = 1, **censoring_model: Array) -> "Outcomes":
+        """Weight the survivors at t0. The keywords are those of `fit_censoring`."""
+        time, event, weight = survivors.time, survivors.event, survivors.weight
+        if not len(time):
+            return cls(time, time, weight)
+        censoring = fit_censoring(time, event == 0, weight, **censoring_model)
+        horizon = reliable_until(censoring, time)
+        outcome, inverse = cut_at_horizon(time, event, cause, censoring, horizon)
+        return cls(outcome, horizon, weight * inverse)
+
+    def pinball_loss(self, prediction: Array | float, quantile: float) -> float:
+        """Return the weighted mean loss against the predictions, cut at the horizon."""
+        if not self.weight.any():
+            return undefined("nobody in these data is observed beyond t0")
+        error = self.outcome - np.minimum(prediction, self.horizon)
+        return float(self.weight @ (error * (quantile - (error < 0))) / self.weight.sum())
+
+    def best_constant(self, quantile: float) -> float:
+        """Return the constant prediction with the least loss."""
+        # The loss is piecewise linear: a row's slope turns at its outcome, and ends at its horizon.
+        knots = np.r_[self.outcome, self.horizon]
+        order = np.argsort(knots)
+        change = np.r_[self.weight, (quantile - 1) * self.weight][order]
+        slope = np.cumsum(change) - quantile * self.weight.sum()
+        loss = np.r_[0.0, np.cumsum(slope[:-1] * np.diff(knots[order]))]
+        return float(knots[order[loss.argmin()]])
+
+    def d2(self, prediction: Array, quantile: float) -> float:
+        """Return one minus the ratio of the loss to the best constant's."""
+        loss = self.pinball_loss(prediction, quantile)
+        if np.isnan(loss):
+            return loss
+        null = self.pinball_loss(self.best_constant(quantile), quantile)
+        if null <= 0:
+            return undefined("these data have too few events to tell predictions apart")
+        return 1 - loss / null
+
+
+def undefined(reason: str) -> float:
+    """Return the nan of a score that these data cannot give, and say why."""
+    warn(f"The score is nan: {reason}. Use larger folds, EventStratifiedKFold or an earlier t0.")
+    return np.nan

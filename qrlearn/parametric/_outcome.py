@@ -1,0 +1,107 @@
+"""The model of a row's outcome: its likelihood, and the residual life that it implies.
+
+Times are logs, in the working unit. Every function of `Inputs` broadcasts over them.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from qrlearn._optimize.autodiff import value_of, where
+from qrlearn._utils import Array
+from qrlearn.parametric._hazard import Hazard, Inputs
+
+FOREVER = 30.0
+"""The log of a time that stands for infinity."""
+
+# Nodes and log weights of the exp-sinh rule for integrals over (0, inf) of f(x) exp(-x).
+_STEPS = np.arange(-3.7, 3.0, 1 / 24)
+_LOG_NODES = np.pi / 2 * np.sinh(_STEPS)
+_LOG_WEIGHTS = np.log(np.pi / 48 * np.cosh(_STEPS)) + _LOG_NODES - np.exp(_LOG_NODES)
+
+
+@dataclass(frozen=True)
+class OutcomeModel(ABC):
+    """One hazard for each kind of event. The first is the one whose quantiles are wanted."""
+
+    hazards: tuple[Hazard, ...]
+
+    def split(self, inputs: Inputs) -> list[tuple[Hazard, Inputs]]:
+        """Pair each hazard with its own inputs."""
+        ends = np.cumsum([hazard.n_inputs for hazard in self.hazards])
+        pairs = zip(self.hazards, ends, strict=True)
+        return [(hazard, inputs[end - hazard.n_inputs : end]) for hazard, end in pairs]
+
+    def log_survival(self, log_time: Array, inputs: Inputs) -> Any:
+        """Return the log probability of no event so far."""
+        return -sum(hazard.curves(log_time, own)[0] for hazard, own in self.split(inputs))
+
+    def log_outcome(self, log_time: Array, event: Array, inputs: Inputs) -> Any:
+        """Return the log density of each event, and the log survival of each censored row."""
+        terms = []
+        for number, (hazard, own) in enumerate(self.split(inputs), 1):
+            cumulative, log_hazard = hazard.curves(log_time, own)
+            terms.append(log_hazard * (event == number).astype(float) - cumulative)
+        return sum(terms[1:], terms[0])
+
+    def log_likelihood(self, log_time: Array, event: Array, log_entry: Any, inputs: Inputs) -> Any:
+        """Return each row's log-likelihood. `log_entry` is None if no row entered late."""
+        total = self.log_outcome(log_time, event, inputs)
+        if log_entry is None:
+            return total
+        entered = where(log_entry > -np.inf, self.log_survival(log_entry, inputs), 0.0)
+        # Past this much hazard before entry the difference is rounding, and no ground to gain.
+        return total - entered + np.where(value_of(entered) > -1e9, 0.0, -np.inf)
+
+    @abstractmethod
+    def residual_hazard(self, log_t0: Array, log_ahead: Array, inputs: Inputs) -> Array:
+        """Return -log(1 - p), where p is a survivor's chance of the event in the time ahead."""
+
+    @abstractmethod
+    def log_residual(self, log_t0: Array, log_needed: Array, inputs: Inputs) -> Array:
+        """Invert `residual_hazard`, from the log of its value to the log of the time ahead."""
+
+    def gap(self, log_t0: Array, log_ahead: Array, log_needed: Array, inputs: Inputs) -> Array:
+        """Return something that is 0 at the quantile, and smooth where that is infinite."""
+        return log_needed - np.log(self.residual_hazard(log_t0, log_ahead, inputs))
+
+
+class Lifetime(OutcomeModel):
+    """One kind of event.
+
+    Far in the tail H(t0) dwarfs what is added to it, and differences of H cancel. There the
+    hazard barely changes over the time ahead, so the midpoint rule takes their place.
+    """
+
+    def residual_hazard(self, log_t0: Array, log_ahead: Array, inputs: Inputs) -> Array:
+        curves = self.hazards[0].curves
+        spent = curves(log_t0, inputs)[0]
+        added = curves(np.logaddexp(log_t0, log_ahead), inputs)[0] - spent
+        exact = (added > 1e-5 * spent) | (log_ahead > log_t0 - np.log(1e3))
+        if exact.all():
+            return added
+        return np.where(exact, added, np.exp(log_ahead + self._midway(log_t0, log_ahead, inputs)))
+
+    def log_residual(self, log_t0: Array, log_needed: Array, inputs: Inputs) -> Array:
+        hazard = self.hazards[0]
+        spent, log_hazard = hazard.curves(log_t0, inputs)
+        log_end = hazard.inverse(np.logaddexp(np.log(spent), log_needed), inputs)
+        log_ahead = log_end + np.log(-np.expm1(log_t0 - log_end))
+        log_ahead = np.where(log_t0 > -np.inf, log_ahead, log_end)
+        rough = log_needed - log_hazard
+        cancels = (np.exp(log_needed) < 1e-5 * spent) & (rough < log_t0 - np.log(1e3))
+        if not cancels.any():
+            return log_ahead
+        return np.where(cancels, log_needed - self._midway(log_t0, rough, inputs), log_ahead)
+
+    def log_mean(self, log_t0: Array, inputs: Inputs) -> Array:
+        """Return the log mean residual life, as the integral of the quantiles."""
+        terms = self.log_residual(log_t0, _LOG_NODES[:, None], inputs) + _LOG_WEIGHTS[:, None]
+        converges = terms[-1] < terms.max(axis=0) - 20
+        return np.where(converges, logsumexp(np.where(converges, terms, 0.0), axis=0), np.inf)
+
+    def _midway(self, log_t0: Array, log_ahead: Array, inputs: Inputs) -> Array:
+        return self.hazards[0].curves(np.logaddexp(log_t0, log_ahead - np.log(2)), inputs)[1]

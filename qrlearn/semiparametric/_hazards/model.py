@@ -1,0 +1,196 @@
+"""A fitted proportional-hazards model: its curves, their quantiles and their sampling error."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qrlearn._data.sample import Sampling
+from qrlearn._inference.variance import influence_covariance
+from qrlearn._optimize.newton import Optimum, positive_inverse
+from qrlearn._survival.partial_likelihood import PartialLikelihood, fit_partial_likelihood
+from qrlearn._survival.risk import RiskTable, running_sum, scale_rows
+from qrlearn._survival.scoring import TOUCH
+from qrlearn._utils import Array, divide
+from qrlearn.semiparametric._hazards.subdistribution import SubdistributionTable
+
+_FLAT = 1e-7  # of the information that a standardised covariate usually gets from each event
+_KNOTS = 64  # times at which the robust variance of the baseline hazard is computed exactly
+_CELLS = 2**22
+
+
+@dataclass(frozen=True)
+class HazardFit:
+    """The cumulative hazard ``exp(x @ coef) * baseline``, on standardised covariates.
+
+    An *index* counts failure times, so that ``baseline[index]`` sums the first `index` jumps.
+    """
+
+    table: RiskTable
+    X: Array
+    weight: Array
+    splits: Array | None
+    optimum: Optimum
+    baseline: Array
+
+    @classmethod
+    def of(
+        cls,
+        table: RiskTable,
+        X: Array,
+        weight: Array,
+        splits: Array | None = None,
+        start: Array | None = None,
+    ) -> "HazardFit":
+        """Maximise the partial likelihood, and keep no more than prediction needs."""
+        model, optimum = fit_partial_likelihood(table, X, weight, splits, start)
+        return cls(table, X, weight, splits, optimum, running_sum(model.per_time(model.hazard)))
+
+    @property
+    def coef(self) -> Array:
+        return self.optimum.point
+
+    @cached_property
+    def flat(self) -> Array:
+        """The directions, as columns, in which the likelihood does not bound the coefficients."""
+        values, vectors = np.linalg.eigh(self.optimum.information)
+        flat = values < _FLAT * (self.weight @ self.table.failed)
+        flat[:1] |= self.optimum.divergence is not None
+        return vectors[:, flat]
+
+    def unbounded(self, gradient: Array) -> Array:
+        """Tell which rows of `gradient` have a part along a flat direction."""
+        length = np.linalg.norm(gradient, axis=1)
+        return np.linalg.norm(gradient @ self.flat, axis=1) > 1e-4 * length
+
+    def risk(self, X: Array) -> Array:
+        """Return hazard ratios, kept clear of overflow."""
+        return np.exp(np.clip(X @ self.coef, -300.0, 300.0))
+
+    def index(self, times: Array) -> Array:
+        """Count the failure times up to and including the times."""
+        return self.table.times.searchsorted(times, "right")
+
+    def crossing(self, X: Array, start: Array, quantile: float) -> Array:
+        """Return the first index at which each row's curve from `start` on reaches its quantile.
+
+        It is one past the last where the curve never does.
+        """
+        needed = -np.log1p(-(quantile - TOUCH)) / self.risk(X)
+        return np.maximum(self.baseline.searchsorted(self.baseline[start] + needed), start + 1)
+
+    def time(self, index: Array) -> Array:
+        """Return the time of the jump that ends at each index; inf past the last."""
+        return np.r_[0.0, self.table.times, np.inf][index]
+
+
+class HazardErrors:
+    """The sampling error of a Cox fit, by the information matrix (Tsiatis's formula for curves).
+
+    The baseline's error is a part that is independent of the coefficients', with cumulative
+    variance `noise`, less `slope` times the coefficients' error.
+    """
+
+    def __init__(self, fit: HazardFit, sampling: Sampling) -> None:
+        self.fit, self.sampling = fit, sampling
+        self.model = PartialLikelihood(fit.table, fit.X, fit.weight, fit.coef, fit.splits)
+        bounded = np.eye(len(fit.coef)) - fit.flat @ fit.flat.T
+        information = bounded @ self.model.derivatives()[2] @ bounded
+        scale = max(np.trace(information), 1.0)
+        inverse = positive_inverse(information + scale * fit.flat @ fit.flat.T)
+        self.inverse_information = bounded @ inverse @ bounded
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance of the coefficients, leaving out the flat directions."""
+        return self.inverse_information
+
+    @cached_property
+    def coefficient_influence(self) -> Array:
+        """The derivative of the coefficients by each row's weight."""
+        return self._scores() @ self.inverse_information
+
+    def _scores(self) -> Array:
+        return self.model.scores()
+
+    def _hazard_scores(self, window: Array) -> Array:
+        return self.model.hazard_scores(window)
+
+    @cached_property
+    def _slope(self) -> Array:
+        """Minus the derivative of the baseline by the coefficients."""
+        return running_sum(self.model.per_time(scale_rows(self.model.hazard, self.model.mean)))
+
+    @cached_property
+    def _noise_and_slope(self) -> tuple[Array, Array]:
+        model = self.model
+        return running_sum(model.per_time(model.hazard / model.exposure)), self._slope
+
+    def _contrast(self, X: Array, slope: Array, start: Array, stop: Array) -> tuple[Array, Array]:
+        total = self.fit.baseline[stop] - self.fit.baseline[start]
+        return total, X - scale_rows(divide(1.0, total), slope[stop] - slope[start])
+
+    def log_variance(self, X: Array, start: Array, stop: Array) -> Array:
+        """Return the variance of the log of each row's hazard between two indices."""
+        noise, slope = self._noise_and_slope
+        total, contrast = self._contrast(X, slope, start, stop)
+        variance = divide(noise[stop] - noise[start], total**2)
+        variance += ((contrast @ self.covariance) * contrast).sum(axis=1)
+        loose = np.linalg.norm(contrast @ self.fit.flat, axis=1) > 1e-3
+        return np.where(loose, np.inf, np.maximum(variance, 0.0))
+
+    def log_influence(self, X: Array, start: Array, stop: Array) -> Array:
+        """Differentiate the log of each row's hazard between two indices by each weight."""
+        total, contrast = self._contrast(X, self._slope, start, stop)
+        jumps = np.arange(len(self.fit.table.times))[:, None]
+        direct = self._hazard_scores((start <= jumps) & (jumps < stop)) * divide(1.0, total)
+        return direct + self.coefficient_influence @ contrast.T
+
+
+class RobustErrors(HazardErrors):
+    """The sampling error of a Fine-Gray fit, from influence functions that allow for G."""
+
+    def _scores(self) -> Array:
+        model, table = self.model, self.fit.table
+        assert isinstance(table, SubdistributionTable)
+        exposure, hazard = (model.weight * model.risk)[:, None], model.hazard[:, None]
+        scores = model.scores()
+        scores += table.through_censoring(
+            (exposure, hazard * model.mean), (exposure * model.X, -hazard)
+        )
+        return scores
+
+    def _hazard_scores(self, window: Array) -> Array:
+        model, table = self.model, self.fit.table
+        assert isinstance(table, SubdistributionTable)
+        per_time = scale_rows(model.hazard / model.exposure, window)
+        exposure = (model.weight * model.risk)[:, None]
+        return model.hazard_scores(window) - table.through_censoring((exposure, per_time))
+
+    @cached_property
+    def covariance(self) -> Array:
+        return influence_covariance(self.coefficient_influence, self.sampling)
+
+    @cached_property
+    def _noise_and_slope(self) -> tuple[Array, Array]:
+        # Each time would cost a pass over the rows. Relative to the Cox formula, the robust one
+        # changes slowly, so it is computed at knots and interpolated between them.
+        noise, slope = super()._noise_and_slope
+        baseline, weight = self.fit.baseline, self.fit.weight
+        jumps = np.arange(len(baseline) - 1)
+        knots = 1 + np.unique(np.linspace(0, len(jumps) - 1, _KNOTS).round().astype(np.intp))
+        inverse = np.linalg.pinv(self.covariance, 1e-12, hermitian=True)
+        ratios, shifts = [], []
+        for block in np.array_split(knots, min(len(knots), 1 + _KNOTS * len(weight) // _CELLS)):
+            direct = self._hazard_scores(jumps[:, None] < block)
+            variance = influence_covariance(direct, self.sampling, diagonal=True)
+            cross = influence_covariance(direct, self.sampling, self.coefficient_influence)
+            slopes = cross @ inverse
+            ratios.append(divide(variance - (slopes * cross).sum(axis=1), noise[block]))
+            shifts.append(scale_rows(divide(1.0, baseline[block]), slopes))
+        every = np.arange(len(baseline))
+        shift = [np.interp(every, knots, column) for column in np.vstack(shifts).T]
+        return (
+            noise * np.interp(every, knots, np.concatenate(ratios)),
+            slope - scale_rows(baseline, np.reshape(shift, (-1, len(baseline))).T),
+        )
