@@ -60,6 +60,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/filled_docstrings.py]
             docstring_style: numpy
             docstring_section_style: list
             filters: ["!^_"]

@@ -12,7 +12,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 
-from qrlearn._utils import warn
+from qrlearn._utils import Note, Notes
 
 
 @cache
@@ -32,7 +32,7 @@ def _run_batch(function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any
 
 def _run_elsewhere(
     function: Callable[[Any], Any], tasks: Sequence[Any], config: dict[str, Any], caller: str
-) -> tuple[list[Any], list[tuple[str, type[Warning]]]]:
+) -> tuple[list[Any], Notes]:
     """Run a batch under the caller's scikit-learn settings, and bring its warnings back."""
     with config_context(**config):
         if caller == _this_process():
@@ -40,7 +40,7 @@ def _run_elsewhere(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             results = _run_batch(function, tasks)
-    return results, list(dict.fromkeys((str(w.message), w.category) for w in caught))
+    return results, list(dict.fromkeys(map(Note.of, caught)))
 
 
 def _this_process() -> str:
@@ -73,13 +73,13 @@ class Workers:
             parallel = Parallel(n_jobs=self.n_jobs)
         results: list[Any] = []
         bar = tqdm(total=len(tasks), desc=label, disable=not self.verbose)
-        raised: dict[tuple[str, type[Warning]], None] = {}
+        raised: dict[Note, None] = {}
         # Threads share the BLAS limit and the warning filters, and may restore them out of order.
         with bar, one_blas_thread(), warnings.catch_warnings():
             for batch, caught in parallel(jobs):
                 results += batch
                 raised |= dict.fromkeys(caught)
                 bar.update(len(batch))
-        for message, category in raised:
-            warn(message, category)
+        for note in raised:
+            note.relay()
         return results

@@ -2,20 +2,60 @@
 
 import inspect
 import os
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-Notes: TypeAlias = list[tuple[str, type[Warning]]]
+Notes: TypeAlias = list["Note"]
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _HELD: ContextVar[Notes | None] = ContextVar("held_warnings", default=None)
+
+
+@dataclass(frozen=True)
+class Note:
+    """A warning as data, which can be held back, sent from a worker and passed on."""
+
+    message: str
+    category: type[Warning]
+    kind: str
+    """The line that raised it. It tells warnings apart, whatever their numbers and wording."""
+
+    @classmethod
+    def of(cls, caught: warnings.WarningMessage) -> "Note":
+        """Convert a recorded warning, qrlearn's or another library's."""
+        kind = getattr(caught.message, "qrlearn_kind", f"{caught.filename}:{caught.lineno}")
+        return cls(str(caught.message).strip(), caught.category, kind)
+
+    def relay(self, prefix: str = "") -> None:
+        """Warn, pointing at the first line outside qrlearn."""
+        note = replace(self, message=prefix + self.message)
+        if (notes := _HELD.get()) is not None:
+            if note not in notes:
+                notes.append(note)
+            return
+        frame, level = inspect.currentframe(), 1
+        while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+            frame, level = frame.f_back, level + 1
+        warning = note.category(note.message)
+        vars(warning)["qrlearn_kind"] = note.kind
+        warnings.warn(warning, stacklevel=level)
+
+
+def first_of_each_kind(notes: Notes) -> Notes:
+    """Leave out the notes that repeat an earlier one with other numbers."""
+    first: dict[str, Note] = {}
+    for note in notes:
+        first.setdefault(note.kind, note)
+    return list(first.values())
 
 
 @contextmanager
@@ -30,15 +70,9 @@ def held_warnings() -> Iterator[Notes]:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn, pointing at the first line outside qrlearn."""
-    if (notes := _HELD.get()) is not None:
-        if (message, category) not in notes:
-            notes.append((message, category))
-        return
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    """Warn, with the calling line as the warning's kind."""
+    caller = sys._getframe(1)
+    Note(message, category, f"{caller.f_globals['__name__']}:{caller.f_lineno}").relay()
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:

@@ -9,12 +9,15 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._axes import COLORS, frame_limits, get_axes, legend_above, use_ratio_scale
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.inference import InferenceMixin
+from qrlearn._estimators.view import ModelView
 from qrlearn._utils import Array, listing
 
 __all__ = ["plot_forest"]
 
 
+@fill_docstring()
 def plot_forest(
     models: Any,
     params: Sequence[str] | None = None,
@@ -37,8 +40,7 @@ def plot_forest(
         The parameters to draw, from the top; by default the coefficients of ``X``.
     ratio : bool, optional
         Draw time or hazard ratios on a logarithmic axis; by default wherever the models have them.
-    confidence_level : float, default=0.95
-        The coverage of each interval.
+    %(confidence_level)s
     method : str, optional
         The inference method; by default each model's first.
     ax : matplotlib.axes.Axes, optional
@@ -58,12 +60,14 @@ def plot_forest(
     """
     given = models if isinstance(models, Mapping) else {"": models}
     fits = {name: _final_step(model) for name, model in given.items()}
-    effects = {n: v for m in fits.values() for n, v in m._no_effect().items() if n in m.params_}
+    effects = {
+        n: v for m in fits.values() for n, v in ModelView(m).no_effect.items() if n in m.params_
+    }
     names = list(effects) if params is None else [params] if isinstance(params, str) else [*params]
     known = list(dict.fromkeys(name for model in fits.values() for name in model.params_.index))
     if not names or not set(names) <= set(known):
         raise ValueError(f"Pass params=, with one or more of {listing(known, 30)}.")
-    kinds = {model._ratio_name() for model in fits.values()}
+    kinds = {ModelView(model).ratio_name for model in fits.values()}
     if len(kinds) > 1:
         raise ValueError(
             f"These models measure effects differently ({listing(sorted(map(str, kinds)))}), so "
@@ -106,19 +110,18 @@ def plot_forest(
     return ax
 
 
-def _final_step(model: Any) -> BaseQRL:
+def _final_step(model: Any) -> InferenceMixin:
     model = model[-1] if isinstance(model, Pipeline) else model
-    if not isinstance(model, BaseQRL):
+    if not isinstance(model, InferenceMixin):
         raise ValueError(f"Pass a fitted qrlearn estimator, or a dict of them, not {model!r}.")
     check_is_fitted(model)
     return model
 
 
-def _rows(model: BaseQRL, names: list[str], level: float, method: str | None) -> Array:
+def _rows(model: InferenceMixin, names: list[str], level: float, method: str | None) -> Array:
     """Return the estimate and ends for each name; NaN where it is aliased or absent."""
-    table = pd.concat(
-        [model.params_.mask(model._aliased), model.confidence_interval(level, method)], axis=1
-    )
+    estimates = model.params_.mask(ModelView(model).aliased)
+    table = pd.concat([estimates, model.confidence_interval(level, method)], axis=1)
     return table.reindex(names).to_numpy()
 
 

@@ -27,7 +27,7 @@ from qrlearn import (
     make_target,
     residual_life_path,
 )
-from qrlearn._comparison.fits import residual_life
+from qrlearn._estimators.view import ModelView
 from qrlearn._paths import bands
 from qrlearn._paths.comparison import _contrast_correlation
 from qrlearn.exceptions import NotIdentifiedError
@@ -79,7 +79,7 @@ def test_correlations_of_exponential_means():
     """Residual means of one exponential sample correlate as exp(-(t - s) / 2)."""
     time, t0 = np.random.default_rng(0).exponential(size=40_000), np.array([0, 0.5, 1.5])
     path = residual_life_path(MeanResidualLife(), None, time, t0=t0)
-    found = path._correlations([residual_life(model) for model in path.estimators])[0]
+    found = path._correlations([ModelView(model).residual_life for model in path.estimators])[0]
     assert_allclose(found, np.exp(-np.abs(t0 - t0[:, None]) / 2), atol=0.02)
 
 

@@ -5,7 +5,7 @@ import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import has_fit_parameter
 
 from qrlearn._data.sample import Sample
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array, Note
 from qrlearn.exceptions import NotIdentifiedError
 
 _MOST_REPEATS = 10**6
@@ -39,6 +39,11 @@ class Adapter:
         """Whether the curves are continuous, and go on beyond follow-up."""
         return False
 
+    @property
+    def not_converged(self) -> tuple[type[Exception], ...]:
+        """The classes of error and of warning by which the library says that a fit went astray."""
+        return np.linalg.LinAlgError, ArithmeticError
+
     def fit(self, sample: Sample) -> Any:
         """Return a fitted copy. Whole weights become repeated rows, which every model takes."""
         weight = sample.weight
@@ -49,7 +54,7 @@ class Adapter:
         sample = sample.take(np.random.default_rng(0).permutation(len(sample)))
         if not sample.event.any():
             raise NotIdentifiedError("The rows hold no event.")
-        with _translated(type(self.estimator).__name__):
+        with _translated(type(self.estimator).__name__, self.not_converged):
             return self._fit(sample, pd.DataFrame(sample.X, columns=self.columns))
 
     def hazards(self, model: Any, X: Array, grid: Array) -> tuple[Array, Array]:
@@ -78,6 +83,12 @@ class Adapter:
 
 class LifelinesAdapter(Adapter):
     """A lifelines fitter, with or without covariates."""
+
+    @property
+    def not_converged(self) -> tuple[type[Exception], ...]:
+        from lifelines import exceptions
+
+        return *super().not_converged, exceptions.ConvergenceError, exceptions.ConvergenceWarning
 
     @property
     def _univariate(self) -> bool:
@@ -147,21 +158,22 @@ def adapt(estimator: Any, fit_params: Any, columns: list[str], seed: int) -> Ada
 
 
 @contextmanager
-def _translated(name: str) -> Iterator[None]:
+def _translated(name: str, not_converged: tuple[type[Exception], ...]) -> Iterator[None]:
     """Turn a foreign fit's numerical failures and warnings into the usual kinds."""
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         warnings.simplefilter("always", RuntimeWarning)
         try:
             yield
         except (ValueError, ArithmeticError) as error:
-            numerical = isinstance(error, np.linalg.LinAlgError | ArithmeticError)
-            if not (numerical or "Convergence" in type(error).__name__ or "NaN" in str(error)):
+            # SciPy and scikit-survival report a search that overflows as a plain ValueError.
+            if not (isinstance(error, not_converged) or "NaN" in str(error)):
                 raise
             raise NotIdentifiedError(
                 f"{name} found no solution, so no quantile can be estimated. Use fewer covariates "
                 f"or a penalty. It said: {str(error).strip()}"
             ) from error
-    for category, message in dict.fromkeys((w.category, str(w.message).strip()) for w in caught):
-        if issubclass(category, RuntimeWarning):
-            category = ConvergenceWarning if "Convergence" in category.__name__ else UserWarning
-        warn(f"{name}: {message}", category)
+    for note in dict.fromkeys(map(Note.of, caught)):
+        if issubclass(note.category, RuntimeWarning):
+            astray = issubclass(note.category, not_converged)
+            note = replace(note, category=ConvergenceWarning if astray else UserWarning)
+        note.relay(f"{name}: ")

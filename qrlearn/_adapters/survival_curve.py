@@ -10,7 +10,11 @@ import numpy as np
 from qrlearn._adapters.libraries import Adapter, adapt
 from qrlearn._data.options import check_choice
 from qrlearn._data.sample import Sample
-from qrlearn._estimators.hazard_curves import Curves, SurvivalQRL
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.hazard_curves import Curves, HazardCurvesQRL
+from qrlearn._estimators.whole_curve import (
+    SurvivalFunctionMixin,
+)
 from qrlearn._inference.quantities import Linear
 from qrlearn._survival.scoring import TOUCH, weighted_quantile
 from qrlearn._utils import Array, counted, divide, warn
@@ -119,7 +123,8 @@ class WrappedCurves(Curves):
         return np.where(np.isnan(remaining), 0.0, remaining)
 
 
-class SurvivalCurveQRL(SurvivalQRL):
+@fill_docstring()
+class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
     """Quantile residual life read off any lifelines or scikit-survival model.
 
     A prediction is the smallest time at which ``S(t0 + time | x) / S(t0 | x)`` falls to
@@ -135,24 +140,16 @@ class SurvivalCurveQRL(SurvivalQRL):
     estimator : object, optional
         An unfitted lifelines fitter, or a scikit-survival model or pipeline that has
         ``predict_survival_function``; by default ``lifelines.CoxPHFitter()``. A copy is fitted
-        to a data frame of the coded columns.
-    t0 : float, default=0.0
-        The time already survived.
-    quantile : float, default=0.5
-        The share of survivors who have the event within the predicted time.
+        to a data frame of the coded columns. If its own ``random_state`` is None, it gets a seed
+        from this estimator's.
+    %(t0)s
+    %(quantile)s
     landmark : bool, default=False
         Fit the survivors at ``t0`` alone, with time counted from there. With late entry, a model
         that cannot allow for it is fitted so to those under observation at ``t0``, with a warning.
     fit_params : dict, optional
         Further keywords of the model's ``fit``, such as lifelines' ``formula``.
-    n_resamples : int, default=500
-        The number of bootstrap replicates.
-    n_jobs : int, optional
-        The number of joblib workers. It never changes a result.
-    random_state : int, optional
-        The seed of the bootstrap, and of a model whose own ``random_state`` is None.
-    verbose : int, default=0
-        Show progress bars.
+    %(resampling)s
 
     Attributes
     ----------
@@ -221,7 +218,7 @@ class SurvivalCurveQRL(SurvivalQRL):
         self._curves = WrappedCurves(adapter, self.estimator_, sample, used, reference)
         self._set_parameters(self._curves.params, Linear.of(np.eye(1)), ["residual_life"])
         if np.isinf(self._estimate).all():
-            typical = self._curve_quantiles(median, None, None)
+            typical = self._predictions(median)
             self._warn_unreached(typical, "at the survivors' median covariates")
 
     def _observed_at_t0(self, sample: Sample, adapter: Adapter, landmark: bool) -> Sample:

@@ -11,7 +11,8 @@ from sklearn.base import clone
 from qrlearn._data import options
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._estimators.inference import InferenceMixin
+from qrlearn._estimators.view import ModelView
 from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.contrasts.base import (
     Contrast,
@@ -20,12 +21,10 @@ from qrlearn._inference.contrasts.base import (
     WaldContrast,
 )
 from qrlearn._inference.contrasts.step import StepContrast
-from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.step_test import StepTest
 from qrlearn._inference.variance import correlation_of
 from qrlearn._utils import Array, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
-from qrlearn.nonparametric._base import CurveQRL
 
 _TARGET = [("event", np.int64), ("time", float), ("entry", float)]
 
@@ -34,7 +33,7 @@ def check_options(
     estimator: Any, caller: str, method: str | None, interpolate: bool | None
 ) -> tuple[str, bool]:
     """Check that the estimator fits without covariates; return the method and `interpolate`."""
-    if not isinstance(estimator, BaseQRL) or estimator._covariates == "required":
+    if not isinstance(estimator, InferenceMixin) or ModelView(estimator).covariates == "required":
         is_class = isinstance(estimator, type)
         given = f"the class {estimator.__name__}" if is_class else type(estimator).__name__
         raise ValueError(
@@ -42,10 +41,11 @@ def check_options(
             f"AalenJohansenQRL(), MeanResidualLife() or ParametricQRL(), not {given}."
         )
     options.check_choice(interpolate, "interpolate", (None, True, False))
-    return estimator._method(method), method is None if interpolate is None else bool(interpolate)
+    interpolate = method is None if interpolate is None else bool(interpolate)
+    return ModelView(estimator).method(method), interpolate
 
 
-def fit_clone(estimator: BaseQRL, sample: Sample, **changes: Any) -> BaseQRL:
+def fit_clone(estimator: InferenceMixin, sample: Sample, **changes: Any) -> InferenceMixin:
     """Fit a copy of the estimator, with some options changed, to rows that are already checked."""
     return clone(estimator).set_params(**changes).fit(None, _as_target(sample), sample.weight)
 
@@ -56,16 +56,11 @@ def _as_target(sample: Sample) -> Array:
     return target
 
 
-def residual_life(model: BaseQRL) -> Quantities:
-    """Return the one prediction of a model without covariates."""
-    return model._predictions(np.empty((1, 0)))
-
-
 @dataclass(frozen=True)
 class Fit:
     """A fitted model with one inference method. Values are in the user's unit of time."""
 
-    model: BaseQRL
+    view: ModelView
     method: str
     row: dict[str, float]
     """Its line in the table of results."""
@@ -74,7 +69,7 @@ class Fit:
     def of(
         cls,
         label: str,
-        estimator: BaseQRL,
+        estimator: InferenceMixin,
         sample: Sample,
         method: str,
         level: float,
@@ -83,55 +78,48 @@ class Fit:
         """Fit a copy of the estimator, with its interval. Warnings and failures get the label."""
         with held_warnings() as notes:
             try:
-                model = fit_clone(estimator, sample, **changes)
-                lower, upper = model._intervals(residual_life(model), level, method)[0]
-                estimate = model.predict(None)[0]
+                view = ModelView(fit_clone(estimator, sample, **changes))
+                lower, upper = view.intervals(view.residual_life, level, method)[0]
+                estimate = view.model.predict(None)[0]
             except NotIdentifiedError as error:
                 raise NotIdentifiedError(f"{label}: {error}") from error
-        for message, category in notes:
-            warn(f"{label}: {message}", category)
-        t0 = model._estimand.t0
+        for note in notes:
+            note.relay(f"{label}: ")
+        t0 = view.estimand.t0
         survivors = read_sample(_as_target(sample), sample.weight, t0=t0).survivors(t0)
         row = {
             "survivors": survivors.weight.sum(),
-            "events": survivors.weight @ (survivors.event == (model._estimand.cause or 1)),
+            "events": survivors.weight @ (survivors.event == (view.estimand.cause or 1)),
             "estimate": estimate,
             "lower": lower,
             "upper": upper,
         }
-        return cls(model, method, row)
+        return cls(view, method, row)
 
     @property
     def test(self) -> Any:
         """The model's `Statistic`, which `of` has already built."""
-        return self.model._statistics[self.method]
+        return self.view.statistic(self.method)
 
     def statistic(self, value: float) -> float:
         """Test one value of the residual life."""
-        quantity = residual_life(self.model)
+        quantity = self.view.residual_life
         return self.test.profile(quantity, quantity.to_working(np.array([value])))
 
     def standard_error(self) -> float:
         """Return the delta method's standard error; inf for an estimate of 0 or inf."""
         if not 0 < self.row["estimate"] < np.inf:
             return np.inf
-        quantity = residual_life(self.model)
+        quantity = self.view.residual_life
         error = self.test.standard_errors(quantity)[0]
         return error * self.row["estimate"] if quantity.log[0] else error
-
-    def resolution(self) -> float:
-        """Return how far the estimate of a curve moves when it moves at all; 0 if it is smooth."""
-        if not isinstance(self.model, CurveQRL):
-            return 0.0
-        times = np.r_[0.0, self.model._fitted_curve.times]
-        step = int(np.searchsorted(times, self.row["estimate"]))
-        return float(np.diff(times[max(step - 1, 0) : step + 2]).max(initial=0.0))
 
     def replicates(self) -> tuple[Array, Array]:
         """Return the least and the most that each bootstrap replicate can be."""
         if not isinstance(self.test, Bootstrap):  # the model found nothing to resample
-            return np.zeros(self.model._n_resamples), np.full(self.model._n_resamples, np.inf)
-        quantity = residual_life(self.model)
+            n_resamples = self.view.resampler.n_resamples
+            return np.zeros(n_resamples), np.full(n_resamples, np.inf)
+        quantity = self.view.residual_life
         most = quantity.to_user(self.test.values(quantity))
         return bounds(getattr(self.test, "least", most)[:, 0], most[:, 0])
 
@@ -143,7 +131,7 @@ def bounds(least: Array, most: Array) -> tuple[Array, Array]:
 
 def check_horizons(fits: Sequence[Fit]) -> None:
     """Warn if means are cut at different times, which alone would set them apart."""
-    horizons = {getattr(fit.model, "horizon_", np.inf) for fit in fits}
+    horizons = {getattr(fit.view.model, "horizon_", np.inf) for fit in fits}
     if len(horizons) > 1:
         warn(
             f"These means are cut at different times, from {min(horizons):g} to "
@@ -189,7 +177,7 @@ def join_replicates(
     drawn_in = np.where(known, np.clip(values, low, high), 0.0)
     drawn_in *= np.where(known & ratio, estimates, 1.0) / _drawn_in_spread(outer / len(values))
     # With tied times all replicates can agree, while another sample would land one step away.
-    steps = np.array([fit.resolution() for fit in fits])
+    steps = np.array([fit.view.resolution for fit in fits])
     covariance = np.cov(drawn_in.T) + np.diag((steps / 2) ** 2)
     errors = np.where(known, np.sqrt(covariance.diagonal()), np.inf)
     return WaldContrast(estimates, errors, ratio, correlation_of(covariance))
@@ -204,9 +192,9 @@ def _drawn_in_spread(share: float) -> float:
     return float(np.sqrt(1 - 2 * share - 2 * edge * density + 2 * share * edge**2))
 
 
-def describe(model: BaseQRL) -> str:
+def describe(model: InferenceMixin) -> str:
     """Name what the model estimates, for the heading of a table."""
-    estimand = model._estimand
+    estimand = ModelView(model).estimand
     if not hasattr(model, "quantile"):
         return "Mean residual life"
     name = "Median" if estimand.quantile == 0.5 else f"{estimand.quantile:g}-quantile"

@@ -21,7 +21,8 @@ from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import read_labels
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._inference.contrasts.base import Contrast
 from qrlearn._inference.contrasts.common import CommonContrast
@@ -32,8 +33,9 @@ _MOST_CELLS = 1000
 _STRATA_DISAGREE = 0.01
 
 
+@fill_docstring()
 def compare_groups(
-    estimator: BaseQRL,
+    estimator: InferenceMixin,
     y: Any,
     groups: Any,
     *,
@@ -58,8 +60,7 @@ def compare_groups(
     ----------
     estimator : estimator
         A one-sample or parametric estimator, which sets ``t0`` and ``quantile``. It is cloned.
-    y : array-like of shape (n_samples,)
-        The target, in any form that ``fit`` takes.
+    %(y)s
     groups : array-like of shape (n_samples,)
         Each row's group. Groups are in sorted order, or in the order of a categorical.
     contrast : {"ratio", "difference"}, default="ratio"
@@ -69,15 +70,12 @@ def compare_groups(
     strata : array-like of shape (n_samples,), optional
         Each row's stratum. Groups are then compared within strata, whose statistics and degrees
         of freedom add up, and the estimate is the contrast that the strata have in common.
-    method : str, optional
-        One of the estimator's inference methods; by default its first.
-    confidence_level : float, default=0.95
-        The coverage of each interval.
+    %(method)s
+    %(confidence_level)s
     interpolate : bool, optional
         Smooth over the steps of a nonparametric statistic, whose exact minimum makes the test
         conservative. By default this is done unless ``method`` is named.
-    sample_weight : array-like of shape (n_samples,), optional
-        Frequency weights.
+    %(sample_weight)s
 
     Returns
     -------
@@ -138,12 +136,12 @@ def compare_groups(
                     f"The strata have no {contrast} in common ({pvalue_words(pvalue)}), so the "
                     "common estimate and its interval mislead. Read each stratum's in .strata."
                 )
-    model = every_fit[0].model
+    model, t0 = every_fit[0].view.model, every_fit[0].view.estimand.t0
     return GroupComparison(
         statistic=float(sum(statistics)),
         df=max(sum(part.df for part in parts), 1),
         method=method,
-        title=f"{describe(model)} at t0 = {model._estimand.t0:g} ({type(model).__name__})",
+        title=f"{describe(model)} at t0 = {t0:g} ({type(model).__name__})",
         confidence_level=level,
         interpolated=interpolate and parts[0].rough,
         groups=table.droplevel("stratum") if strata is None else table,
@@ -200,7 +198,7 @@ def _check_null(null: Any, ratio: bool, pair: bool) -> float:
     return float(null)
 
 
-def _seeds(estimator: BaseQRL, samples: Sequence[Sample]) -> list[int]:
+def _seeds(estimator: InferenceMixin, samples: Sequence[Sample]) -> list[int]:
     """Give each group its own bootstrap, by its data, so that its label makes no difference."""
     keys = [(one.weight @ one.time, one.weight @ one.event, one.weight.sum()) for one in samples]
     ranks = np.argsort(np.lexsort(np.transpose(keys)))

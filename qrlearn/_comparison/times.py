@@ -17,24 +17,24 @@ from qrlearn._comparison.fits import (
     fit_clone,
     join,
     join_replicates,
-    residual_life,
 )
 from qrlearn._comparison.results import TimeComparison
 from qrlearn._data import options
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.vectors import read_numbers
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.contrasts.base import Contrast, finite_root, least_between
 from qrlearn._inference.quantities import Nonlinear, Quantities
 from qrlearn._inference.step_test import StepTest
 from qrlearn._inference.variance import correlation_of, influence_covariance
 from qrlearn._utils import Array, warn
-from qrlearn.nonparametric._base import CurveQRL
 
 
+@fill_docstring()
 def compare_times(
-    estimator: BaseQRL,
+    estimator: InferenceMixin,
     y: Any,
     t0: Sequence[float],
     *,
@@ -52,19 +52,16 @@ def compare_times(
     ----------
     estimator : estimator
         A one-sample or parametric estimator. It is cloned, and its own ``t0`` is not used.
-    y : array-like of shape (n_samples,)
-        The target, in any form that ``fit`` takes.
+    %(y)s
     t0 : sequence of float
         Two or more different times, in the unit of ``y``.
-    method : str, optional
-        One of the estimator's inference methods; by default its first.
+    %(method)s
     confidence_level : float, default=0.95
         The coverage of the interval at each time.
     interpolate : bool, default=True
         Smooth over the steps of a nonparametric statistic, whose exact minimum makes the test
         very conservative.
-    sample_weight : array-like of shape (n_samples,), optional
-        Frequency weights.
+    %(sample_weight)s
 
     Returns
     -------
@@ -102,8 +99,8 @@ def compare_times(
     fits = [Fit.of(f"At t0={t:g}", estimator, sample, method, level, t0=t) for t in times.tolist()]
     check_horizons(fits)
 
-    model, df = fits[0].model, len(times) - 1
-    if estimator._covariates == "optional" and not getattr(estimator, "landmark", False):
+    model, df = fits[0].view.model, len(times) - 1
+    if fits[0].view.covariates == "optional" and not getattr(estimator, "landmark", False):
         statistic, df = _within_one_model(fits), 1
     elif method == "bootstrap":
         statistic, df = _equality(_by_bootstrap(estimator, fits, sample, times))
@@ -135,11 +132,8 @@ def _correlation(fits: Sequence[Fit], sample: Sample) -> Array:
     influence, estimates = np.zeros((len(sample), len(fits))), estimates_of(fits)
     finite = estimates[np.isfinite(estimates)]
     common = finite.mean() if len(finite) else np.inf
-    for column, model in zip(influence.T, [fit.model for fit in fits], strict=True):
-        if isinstance(model, CurveQRL):
-            found: Any = model._influence_at(common)
-        else:
-            found = model._influence(residual_life(model))
+    for column, fit in zip(influence.T, fits, strict=True):
+        found = fit.view.influence_at(common)
         if found is not None and np.isfinite(found.values).all():
             column[found.rows] = found.values[:, 0]
     correlation = correlation_of(influence_covariance(influence, sample.sampling))
@@ -151,8 +145,8 @@ def _correlation(fits: Sequence[Fit], sample: Sample) -> Array:
 
 def _joint_likelihood(fits: Sequence[Fit], times: Array) -> Any:
     """Return the likelihood ratio for one value at all the times, if the estimator has it."""
-    hook, estimates = getattr(fits[0].model, "_joint_likelihood", None), estimates_of(fits)
-    joint = hook(times) if hook and np.isfinite(estimates).all() else None
+    estimates = estimates_of(fits)
+    joint = fits[0].view.joint_likelihood(times) if np.isfinite(estimates).all() else None
     if joint is None:
         return None
     # The latest time has the fewest rows, and so the narrowest range of possible values.
@@ -160,17 +154,17 @@ def _joint_likelihood(fits: Sequence[Fit], times: Array) -> Any:
 
 
 def _by_bootstrap(
-    estimator: BaseQRL, fits: Sequence[Fit], sample: Sample, times: Array
+    estimator: InferenceMixin, fits: Sequence[Fit], sample: Sample, times: Array
 ) -> Contrast:
     """Refit all times under the same weights."""
     refit = partial(_refit, estimator, sample, times)
-    draws = fits[0].model._resampler.run(refit, sample, len(times))
+    draws = fits[0].view.resampler.run(refit, sample, len(times))
     follow_up = np.maximum(sample.time.max() - times, 0.0)
     least, most = bounds(np.where(np.isinf(draws), follow_up, draws), draws)
     return join_replicates(fits, least, most, ratio=True)
 
 
-def _refit(estimator: BaseQRL, sample: Sample, times: Array, weight: Array) -> Array:
+def _refit(estimator: InferenceMixin, sample: Sample, times: Array, weight: Array) -> Array:
     sample = sample.replace(weight=weight)
     models = [fit_clone(estimator, sample, t0=time, random_state=0) for time in times.tolist()]
     return np.concatenate([model.predict(None) for model in models])
@@ -187,9 +181,9 @@ def _within_one_model(fits: Sequence[Fit]) -> float:
     if not np.isfinite(estimates_of([first, last])).all():
         warn("The model's residual life is infinite, so no test can tell the times apart.")
         return 0.0
-    between = partial(_change, residual_life(first.model), residual_life(last.model))
+    between = partial(_change, first.view.residual_life, last.view.residual_life)
     change = Nonlinear(between, (), np.zeros(1, dtype=bool))
-    if np.abs(change.jacobian(first.model._estimate)).max() < 1e-7:
+    if np.abs(change.jacobian(first.view.estimate)).max() < 1e-7:
         raise ValueError(
             "With constant hazards the residual life is the same at every time by assumption, so "
             "there is nothing to test. Use distribution='weibull', or a one-sample estimator."

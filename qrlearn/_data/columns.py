@@ -13,9 +13,9 @@ from qrlearn._data.vectors import (
     DURATIONS,
     NUMERIC,
     as_floats,
+    as_pandas,
     as_series,
     check_spellings,
-    from_arrow,
     is_blank,
     kind_of,
 )
@@ -37,13 +37,11 @@ def count_rows(X: Any) -> int:
 
 def as_table(X: Any) -> pd.DataFrame | Array:
     """Return `X` as a data frame, or as a two-dimensional numeric array."""
-    X = from_arrow(X)
+    X = as_pandas(X)
     if isinstance(X, pd.DataFrame):
         return X
     if isinstance(X, Mapping) and not sparse.issparse(X):
         return pd.DataFrame({name: as_series(X[name], name).array for name in X})
-    if hasattr(X, "columns"):
-        return pd.DataFrame({name: as_series(X[name], name) for name in X.columns})
     if sparse.issparse(X):
         _check_size(X.shape[0], X.shape[-1])
         X = X.toarray()

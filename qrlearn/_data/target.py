@@ -12,9 +12,9 @@ from qrlearn._data.vectors import (
     DURATIONS,
     NUMERIC,
     as_floats,
+    as_pandas,
     as_series,
     check_length,
-    from_arrow,
     kind_of,
     read_numbers,
     spelling,
@@ -84,14 +84,14 @@ def read_target(y: Any, *, coded: bool = False) -> Array:
             "This estimator requires y to be passed, but the target y is None. Call fit(X, y), "
             "with X=None if there are no covariates."
         )
-    y = from_arrow(y)
+    y = as_pandas(y)
     fields = getattr(getattr(y, "dtype", None), "names", None)
     if fields:
         if len(fields) == 2 and fields[0] not in _TIME_NAMES and fields[1] != "event":
             return _assemble(y[fields[1]], y[fields[0]], None, coded=True)
         return _from_columns(y, list(fields), coded=True)
-    if isinstance(y, Mapping) or hasattr(y, "columns"):
-        names = list(y) if isinstance(y, Mapping) else list(y.columns)
+    if isinstance(y, Mapping | pd.DataFrame):
+        names = list(y)
         if len(names) > 1 or isinstance(y, Mapping):
             return _from_columns(y, names, coded=coded)
     if isinstance(y, pd.Series | np.ma.MaskedArray) and y.ndim == 1:

@@ -4,8 +4,10 @@ import unicodedata
 from collections import Counter
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import get_pyarrow
 
 from qrlearn._utils import Array, counted, listing, warn
 
@@ -15,10 +17,27 @@ DURATIONS = {"timedelta64", "timedelta"}
 _MISSING_MARKS = {"na", "n/a", "#n/a", "nan", "null", "<na>", ".", "?"}
 
 
-def from_arrow(values: Any) -> Any:
-    """Return an Arrow table as a data frame, and anything else as it is."""
-    is_table = not isinstance(values, pd.DataFrame) and hasattr(values, "column_names")
-    return values.to_pandas() if is_table else values
+def _wrapped(values: Any) -> Any:
+    """Return another library's table or column in narwhals' form, and anything else as it is."""
+    if values is None or isinstance(values, np.ndarray | list | tuple | pd.DataFrame | pd.Series):
+        return values
+    if (arrow := get_pyarrow()) and isinstance(values, arrow.RecordBatch):
+        values = arrow.table(values)
+    found = nw.from_native(values, pass_through=True, allow_series=True)
+    return found.collect() if isinstance(found, nw.LazyFrame) else found
+
+
+def as_pandas(values: Any, *, keep_polars: bool = False) -> Any:
+    """Return any library's table as a pandas data frame, and anything else as it is."""
+    frame = _wrapped(values)
+    if not isinstance(frame, nw.DataFrame):
+        return values
+    if not frame.implementation.is_polars():
+        return frame.to_pandas()
+    if keep_polars:
+        return frame.to_native()
+    # polars' own conversion needs pyarrow, and orders a categorical's levels by their first row.
+    return pd.DataFrame({name: as_series(frame[name], name) for name in frame.columns})
 
 
 def spelling(label: Any) -> str:
@@ -30,10 +49,10 @@ def as_series(values: Any, name: str) -> pd.Series:
     """Return a one-dimensional input as a pandas Series."""
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values)
-    polars_type = type(getattr(values, "dtype", None)).__name__
-    if polars_type in ("Enum", "Categorical"):
-        order = list(values.dtype.categories) if polars_type == "Enum" else None
-        return pd.Series(pd.Categorical(values.to_list(), order))
+    column = _wrapped(values)
+    if isinstance(column, nw.Series) and column.dtype in (nw.Enum, nw.Categorical):
+        order = column.dtype.categories if isinstance(column.dtype, nw.Enum) else None
+        return pd.Series(pd.Categorical(column.to_list(), order))
     if isinstance(values, np.ma.MaskedArray) and values.ndim == 1:
         return pd.Series(values)
     array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)

@@ -1,73 +1,46 @@
-"""The interface that all estimators share."""
+"""What all estimators share: fit, predict and score."""
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._compat import StoredOptions, cached_names
-from qrlearn._data import options
 from qrlearn._data.sample import Sample
+from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inputs import Estimand, SurvivalRegressor
-from qrlearn._inference.bootstrap import Resampler, draw_seed
-from qrlearn._inference.quantities import Quantities
-from qrlearn._inference.region import ConfidenceRegion, profile_points
-from qrlearn._inference.results import HypothesisTest, Summary
-from qrlearn._inference.statistic import Statistic
-from qrlearn._inference.variance import Influence
+from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._parallel import Workers, one_blas_thread
 from qrlearn._survival.scoring import Outcomes
-from qrlearn._utils import Array, listing, warn
+from qrlearn._utils import Array
 from qrlearn.exceptions import NotIdentifiedError
 
 _Self = TypeVar("_Self", bound="BaseQRL")
 
 
 class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
-    """The common interface, written once in terms of four hooks.
+    """An estimator that fits, predicts and scores. A subclass supplies `_fit` and `_predict`.
 
-    A subclass supplies `_fit`, `_predictions`, `_statistic` and the tuple `_methods`. Whatever
-    they need after `fit` comes from fitted state, never from options that may since have changed.
+    Whatever is needed after `fit` comes from fitted state, never from options that may since have
+    changed. `WholeCurveMixin` and `InferenceMixin` each add one more ability.
     """
 
-    _methods: ClassVar[tuple[str, ...]]
-    """The inference methods, default first."""
     _neighbour: Any = None
     """During `_fit` on a path: the fit of the same data at an adjacent `t0` or quantile.
 
     It may supply starting values, but the answer must not depend on it. Otherwise it is None.
     """
 
-    _estimate: Array
-    _parameters: Quantities
-    _aliased: Array
-
     @abstractmethod
     def _fit(self, sample: Sample) -> None:
-        """Fit the model, and call `_set_parameters`."""
+        """Fit the model for `_estimand`. Whatever is random takes `_seed`."""
 
     @abstractmethod
-    def _predictions(self, X: Array) -> Quantities:
-        """Return the quantiles of coded rows, as functions of the working parameters."""
+    def _predict(self, X: Array) -> Array:
+        """Return the remaining time of coded rows, without warnings."""
 
-    @abstractmethod
-    def _statistic(self, method: str) -> Statistic:
-        """Build one of `_methods`. It is called once a method, when first needed."""
-
-    def _influence(self, quantities: Quantities) -> Influence | None:
-        """Return the rows used, their weights, and their influence on the quantities.
-
-        The rows are positions in the caller's data (`Sample.rows`), and the influence has one
-        column a quantity. Each column may be off by a factor: only correlations are drawn from
-        it, for simultaneous bands. With None, the bands assume the worst case.
-        """
-        return None
-
+    @fill_docstring()
     def fit(self: _Self, X: Any, y: Any, sample_weight: Any = None) -> _Self:
         """Fit the model. Inference is computed later, when it is asked for.
 
@@ -78,8 +51,7 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
         y : array-like of shape (n_samples,)
             The result of ``make_target``, a scikit-survival array, a data frame or dict with
             ``event`` and ``time``, or plain uncensored times.
-        sample_weight : array-like of shape (n_samples,), optional
-            Frequency weights: an integer weight equals a repeated row.
+        %(sample_weight)s
 
         Returns
         -------
@@ -95,29 +67,28 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
         draft = copy.copy(self)
         draft._neighbour = neighbour
         with one_blas_thread():
-            draft._fit_draft(X, y, sample_weight)
+            draft._fit(draft._prepare(X, y, sample_weight))
         del draft._neighbour
         fitted = {name: value for name, value in vars(draft).items() if name not in state}
         state.update(fitted, _fitted_names=list(fitted))
         return self
 
-    def _fit_draft(self, X: Any, y: Any, sample_weight: Any) -> None:
+    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Sample:
+        """Check the options that all estimators have, and read the data."""
         self._estimand = Estimand.of(self)
-        self._n_resamples = options.check_count(self.n_resamples, "n_resamples", 2)
-        self._seed = draw_seed(self.random_state)
+        self._seed = draw_seed(getattr(self, "random_state", None))
         sample = self._read(self._encode(X, reset=True), y, sample_weight)
         if not len(sample):
             raise NotIdentifiedError("No row has any time under observation: check time and entry.")
-        self._fractional_weights = sample.weight.mean() < 0.5
-        self._fit(sample)
+        return sample
 
+    @fill_docstring()
     def predict(self, X: Any) -> Array:
         """Predict the remaining time beyond ``t0``.
 
         Parameters
         ----------
-        X : array-like or data frame of shape (n_samples, n_features), or None
-            Covariates. A model without covariates also takes None, for one prediction.
+        %(X)s
 
         Returns
         -------
@@ -126,10 +97,7 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
         """
         return self._predict(self._encode(X))
 
-    def _predict(self, X: Array) -> Array:
-        quantities = self._predictions(X)
-        return quantities.to_user(quantities.evaluate(self._estimate))
-
+    @fill_docstring()
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the censoring-weighted D² of the pinball loss.
 
@@ -137,12 +105,9 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
 
         Parameters
         ----------
-        X : array-like or data frame of shape (n_samples, n_features), or None
-            Covariates.
-        y : array-like of shape (n_samples,)
-            The target, in any form that ``fit`` takes.
-        sample_weight : array-like of shape (n_samples,), optional
-            Frequency weights.
+        %(X)s
+        %(y)s
+        %(sample_weight)s
 
         Returns
         -------
@@ -156,235 +121,9 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
         outcomes = Outcomes.of(survivors, self._estimand.cause or 1)
         return outcomes.d2(prediction, self._estimand.quantile)
 
-    def confidence_interval(
-        self, confidence_level: float = 0.95, method: str | None = None
-    ) -> pd.DataFrame:
-        """Compute an interval for each parameter.
-
-        Parameters
-        ----------
-        confidence_level : float, default=0.95
-            The coverage of each interval.
-        method : str, optional
-            One of the estimator's inference methods; by default the first.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed like ``params_``, with ``lower`` and ``upper``. An open end is infinite, and
-            an aliased coefficient has ``nan``.
-        """
-        check_is_fitted(self)
-        ends = np.full((len(self.params_), 2), np.nan)
-        free = np.flatnonzero(~self._aliased)
-        ends[free] = self._intervals(self._parameters.take(free), confidence_level, method)
-        return pd.DataFrame(ends, index=self.params_.index, columns=["lower", "upper"])
-
-    def predict_confidence_interval(
-        self, X: Any, confidence_level: float = 0.95, method: str | None = None
-    ) -> Array:
-        """Compute an interval for each row's quantile. It is not a range for its lifetime.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features), or None
-            Covariates.
-        confidence_level : float, default=0.95
-            The coverage of each interval.
-        method : str, optional
-            One of the estimator's inference methods; by default the first.
-
-        Returns
-        -------
-        numpy.ndarray of shape (n_samples, 2)
-            The lower and upper ends, counted from ``t0``.
-        """
-        rows, index = np.unique(self._encode(X), axis=0, return_inverse=True)
-        return self._intervals(self._predictions(rows), confidence_level, method)[index.ravel()]
-
-    def hypothesis_test(
-        self, null: Mapping[str, float], method: str | None = None
-    ) -> HypothesisTest:
-        """Test that some parameters have given values, with the others profiled out.
-
-        Parameters
-        ----------
-        null : mapping
-            Names in ``params_`` and their values under the null hypothesis.
-        method : str, optional
-            One of the estimator's inference methods; by default the first.
-
-        Returns
-        -------
-        HypothesisTest
-            With ``statistic``, ``df`` and ``pvalue``.
-        """
-        if not isinstance(null, Mapping | pd.Series):
-            raise ValueError("null must map parameter names to values, such as {'age': 0}.")
-        null = dict(null)
-        quantities = self._select(list(null))
-        if not all(options.is_number(value) for value in null.values()):
-            raise ValueError(f"The values in null must be finite numbers, not {null!r}.")
-        values = quantities.to_working(np.array([list(null.values())], dtype=float))
-        method = self._method(method)
-        statistic = profile_points(self._inference(method), quantities, values)[0]
-        return HypothesisTest(max(float(statistic), 0.0), len(null), method)
-
-    def confidence_region(
-        self,
-        params: str | Sequence[str],
-        confidence_level: float = 0.95,
-        method: str | None = None,
-        grid: Any = None,
-    ) -> ConfidenceRegion:
-        """Compute the joint region of some parameters, with the others profiled out.
-
-        Parameters
-        ----------
-        params : str or sequence of str
-            Names in ``params_``.
-        confidence_level : float, default=0.95
-            The coverage of the region.
-        method : str, optional
-            One of the estimator's inference methods; by default the first.
-        grid : int, sequence of arrays or mapping of arrays, optional
-            The number of points for each parameter, or their values. By default 101 points for
-            one parameter, 31 each for two, 13 for three and 7 for more.
-
-        Returns
-        -------
-        ConfidenceRegion
-            With ``contains``, ``to_frame`` and ``plot``.
-        """
-        names = [params] if isinstance(params, str) else list(params)
-        quantities = self._select(names)
-        level = options.check_probability(confidence_level, "confidence_level")
-        method = self._method(method)
-        statistic, estimate = self._inference(method), self.params_[names]
-        labels = [self._axis_label(name) for name in names]
-        return ConfidenceRegion(
-            statistic, quantities, estimate, level, method, grid, self._workers, labels
-        )
-
-    def summary(self, confidence_level: float = 0.95, method: str | None = None) -> pd.DataFrame:
-        """Tabulate the estimates with their intervals.
-
-        Parameters
-        ----------
-        confidence_level : float, default=0.95
-            The coverage of each interval.
-        method : str, optional
-            One of the estimator's inference methods; by default the first.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed like ``params_``, with ``estimate``, ``lower`` and ``upper``. Regressions add
-            ``pvalue``, for no effect, and the effect as a ratio with ``ratio_lower`` and
-            ``ratio_upper``. It prints rounded, and holds the full numbers.
-        """
-        table = self.confidence_interval(confidence_level, method)
-        table.insert(0, "estimate", self.params_)
-        no_effect = self._no_effect()
-        if no_effect:
-            table["pvalue"] = np.nan
-            for name in table.index[~self._aliased].intersection(list(no_effect)):
-                test = self.hypothesis_test({name: no_effect[name]}, method)
-                table.loc[name, "pvalue"] = test.pvalue
-        if ratio := self._ratio_name():
-            with np.errstate(over="ignore"):
-                effects = table.loc[table.index.isin(no_effect), ["estimate", "lower", "upper"]]
-                table[[ratio, "ratio_lower", "ratio_upper"]] = np.exp(effects)
-        return Summary(table)
-
-    def _no_effect(self) -> dict[str, float]:
-        """Return the parameters that the summary tests, each with its value under no effect."""
-        return dict.fromkeys(self._feature_names, 0.0)
-
-    def _ratio_name(self) -> str | None:
-        """Name the summary's column of exponentiated effects, if it has one."""
-        return None
-
-    def _axis_label(self, name: str) -> tuple[str, bool]:
-        """Put a parameter into words, and tell whether it is a time."""
-        if (ratio := self._ratio_name()) and name in self._no_effect():
-            return f"Log {ratio.replace('_', ' ')}: {name}", False
-        return ("Residual life", True) if name == "residual_life" else (name, False)
-
-    # ---- for subclasses
-
-    @cached_property
-    def _statistics(self) -> dict[str, Statistic]:
-        """The methods that have been built so far."""
-        return {}
-
     @property
     def _workers(self) -> Workers:
         return Workers(self.n_jobs, self.verbose)
 
-    @property
-    def _resampler(self) -> Resampler:
-        return Resampler(self._n_resamples, self._seed, self._workers)
-
-    def _set_parameters(
-        self,
-        estimate: Array,
-        parameters: Quantities,
-        names: Sequence[str],
-        aliased: Array | None = None,
-    ) -> None:
-        """Record the working estimate, and how the user's parameters follow from it."""
-        index = pd.Index(names)
-        if index.has_duplicates:
-            raise ValueError(
-                f"The name {listing(index[index.duplicated()])} is taken by another column or by "
-                "one of the model's own parameters. Rename or drop that column of X."
-            )
-        self._estimate, self._parameters = estimate, parameters
-        self._aliased = np.zeros(len(index), dtype=bool) if aliased is None else aliased
-        values = parameters.to_user(parameters.evaluate(estimate))
-        self.params_ = pd.Series(values, index=index, name="estimate")
-
-    def _method(self, method: str | None) -> str:
-        if method is None:
-            return self._methods[0]
-        return options.check_choice(method, "method", self._methods)
-
-    def _inference(self, method: str | None) -> Statistic:
-        check_is_fitted(self)
-        method = self._method(method)
-        self._warn_fractional_weights()
-        if method not in self._statistics:
-            with one_blas_thread():
-                self._statistics[method] = self._statistic(method)
-        return self._statistics[method]
-
-    def _warn_fractional_weights(self) -> None:
-        if self._fractional_weights:
-            warn(
-                "sample_weight counts subjects, and these weights average well below 1, so the "
-                "study is taken to be that much smaller. Rescale them to a mean of 1 if it is not."
-            )
-
-    def _intervals(self, quantities: Quantities, level: float, method: str | None) -> Array:
-        level = options.check_probability(level, "confidence_level")
-        ends = self._inference(method).intervals(quantities, level, self._workers)
-        return quantities.to_user(ends.T).T
-
-    def _select(self, names: list[str]) -> Quantities:
-        check_is_fitted(self)
-        index = self.params_.index.get_indexer(names)
-        if not names or (index < 0).any() or len(set(names)) < len(names):
-            raise ValueError(
-                f"Name one or more of the parameters {listing(self.params_.index, 30)}, each once; "
-                f"got {names!r}."
-            )
-        if self._aliased[index].any():
-            raise ValueError(
-                f"{listing(np.array(names)[self._aliased[index]])} is aliased (constant or "
-                "collinear), so nothing can be inferred about it. Leave it out."
-            )
-        return self._parameters.take(index)
-
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "params_")
+        return hasattr(self, "_fitted_names")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import erf
 
 from qrlearn._data.sample import Sampling
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._estimators.view import ModelView
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.variance import correlation_of, influence_covariance
 from qrlearn._utils import Array
@@ -35,7 +35,7 @@ def band_level(correlation: Array, level: float) -> float:
 
 
 def correlations(
-    models: Sequence[BaseQRL], quantities: Sequence[Quantities], n_rows: int
+    models: Sequence[ModelView], quantities: Sequence[Quantities], n_rows: int
 ) -> Iterator[Array]:
     """Yield, for each quantity, the correlation of its estimates between the models.
 
@@ -49,7 +49,7 @@ def correlations(
         parts = []
         for cell, (model, some) in enumerate(zip(models, quantities, strict=True)):
             try:
-                found = model._influence(some.take(block))
+                found = model.influence(some.take(block))
             except NotIdentifiedError:
                 continue
             if found is not None:

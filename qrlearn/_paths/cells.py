@@ -9,9 +9,10 @@ from sklearn.base import clone
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._estimators.inference import InferenceMixin
+from qrlearn._estimators.view import ModelView
 from qrlearn._survival.scoring import weighted_quantile
-from qrlearn._utils import Array, Notes, held_warnings, warn
+from qrlearn._utils import Array, Note, Notes, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 MOST_CELLS = 1000
@@ -24,7 +25,7 @@ class Cell:
 
     t0: float
     quantile: float
-    model: BaseQRL | None
+    model: InferenceMixin | None
     notes: Notes
 
     @property
@@ -33,7 +34,9 @@ class Cell:
         return f"t0={self.t0:g}{quantile}"
 
 
-def read_grid(estimator: BaseQRL, sample: Sample, t0: Any, quantile: Any) -> tuple[Array, Array]:
+def read_grid(
+    estimator: InferenceMixin, sample: Sample, t0: Any, quantile: Any
+) -> tuple[Array, Array]:
     """Return the times and the quantiles. An estimator of the mean has the one quantile NaN."""
     if t0 is None:
         t0 = _default_times(estimator, sample) if quantile is None else estimator.t0
@@ -59,7 +62,7 @@ def _axis(values: Any, name: str, check: Any) -> Array:
     return axis
 
 
-def _default_times(estimator: BaseQRL, sample: Sample) -> Array:
+def _default_times(estimator: InferenceMixin, sample: Sample) -> Array:
     """Run from the estimator's own t0 until two thirds of the later events have happened."""
     start = options.check_number(estimator.t0, "t0")
     if len(sample) and sample.entry.min() > start:
@@ -71,7 +74,11 @@ def _default_times(estimator: BaseQRL, sample: Sample) -> Array:
 
 
 def fit_chain(
-    estimator: BaseQRL, X: Any, y: Any, sample_weight: Any, points: Sequence[tuple[float, float]]
+    estimator: InferenceMixin,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    points: Sequence[tuple[float, float]],
 ) -> list[Cell]:
     """Fit adjacent cells in turn, each starting from the last that succeeded."""
     cells, neighbour = [], None
@@ -81,7 +88,7 @@ def fit_chain(
             model.set_params(quantile=quantile)
         with held_warnings() as notes:
             try:
-                neighbour = model._fit_near(neighbour, X, y, sample_weight)
+                neighbour = ModelView(model).fit_near(neighbour, X, y, sample_weight)
             except NotIdentifiedError as error:
                 warn(str(error))
                 model = None
@@ -90,16 +97,15 @@ def fit_chain(
 
 
 def report(labels: Sequence[str], notes: Sequence[Notes], advice: str = "") -> None:
-    """Pass on the cells' warnings: those that all share as they are, and one of each other kind."""
+    """Pass on the cells' warnings: those that all share, and one of each other class."""
     shared = [note for note in notes[0] if all(note in others for others in notes)]
-    for message, category in shared:
-        warn(message, category)
-    by_kind: dict[type[Warning], dict[str, str]] = {}
+    for note in shared:
+        note.relay()
+    by_category: dict[type[Warning], dict[str, Note]] = {}
     for label, some in zip(labels, notes, strict=True):
-        for message, category in some:
-            if (message, category) not in shared:
-                by_kind.setdefault(category, {}).setdefault(label, message)
-    for category, messages in by_kind.items():
-        label, message = next(iter(messages.items()))
-        count = f"{len(messages)} of {len(labels)} cells gave a warning{advice}"
-        warn(f"{count}. At {label}: {message}", category)
+        for note in some:
+            if note not in shared:
+                by_category.setdefault(note.category, {}).setdefault(label, note)
+    for found in by_category.values():
+        label, note = next(iter(found.items()))
+        note.relay(f"{len(found)} of {len(labels)} cells gave a warning{advice}. At {label}: ")

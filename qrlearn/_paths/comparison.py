@@ -7,22 +7,23 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from qrlearn._comparison.fits import check_options, residual_life
+from qrlearn._comparison.fits import check_options
 from qrlearn._comparison.groups import compare_groups
 from qrlearn._compat import Stored
 from qrlearn._data import options
 from qrlearn._data.reading import read_sample
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import check_length, read_labels, read_numbers
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.variance import correlation_of
 from qrlearn._parallel import one_blas_thread
 from qrlearn._paths.bands import band_level
 from qrlearn._paths.cells import read_grid, report
 from qrlearn._paths.drawing import COLUMNS, draw_paths
-from qrlearn._paths.fitting import residual_life_path
+from qrlearn._paths.fitting import fit_path
 from qrlearn._paths.path import ResidualLifePath
-from qrlearn._utils import Array, Notes, held_warnings, listing, warn
+from qrlearn._utils import Array, Notes, held_warnings, listing
 from qrlearn.exceptions import NotIdentifiedError
 
 _MOST_GROUPS = 12
@@ -107,8 +108,9 @@ class PathComparison(Stored):
         return f"{self.contrast.capitalize()} against group {next(iter(self.paths))!r}\n{table}"
 
 
+@fill_docstring()
 def compare_paths(
-    estimator: BaseQRL,
+    estimator: InferenceMixin,
     y: Any,
     groups: Any,
     *,
@@ -130,8 +132,7 @@ def compare_paths(
     ----------
     estimator : estimator
         A one-sample or parametric estimator. It is cloned.
-    y : array-like of shape (n_samples,)
-        The target, in any form that ``fit`` takes.
+    %(y)s
     groups : array-like of shape (n_samples,)
         Each row's group. Groups are in sorted order, or in the order of a categorical.
     t0, quantile : float or increasing array-like, optional
@@ -165,8 +166,8 @@ def compare_paths(
         raise ValueError(f"groups must have 2 to {_MOST_GROUPS} labels, not {listing(labels)}.")
     with held_warnings():
         times, quantiles = read_grid(estimator, read_sample(y, weight), t0, quantile)
-    fit_path = partial(
-        residual_life_path,
+    fit_group = partial(
+        fit_path,
         t0=times,
         quantile=quantiles if hasattr(estimator, "quantile") else None,
         method=method,
@@ -175,18 +176,22 @@ def compare_paths(
         verbose=verbose,
     )
 
-    paths = {}
+    paths, said = {}, {}
     for code, label in enumerate(labels):
         rows = codes == code
         with held_warnings() as notes:
             try:
-                paths[label] = fit_path(estimator, None, y[rows], sample_weight=weight[rows])
+                paths[label], said[label] = fit_group(
+                    estimator,
+                    None,
+                    y[rows],
+                    sample_weight=weight[rows],
+                    notes_in=f".paths[{label!r}].cells['note']",
+                )
             except NotIdentifiedError as error:
                 raise NotIdentifiedError(f"Group {label!r}: {error}") from error
-        for message, category in notes:
-            message = message.replace("the path's ", f".paths[{label!r}]")
-            warn(f"Group {label!r}: {message}", category)
-
+        for note in notes:
+            note.relay(f"Group {label!r}: ")
     tables = []
     for code, label in enumerate(labels[1:], 1):
         rows = np.isin(codes, (0, code))
@@ -199,14 +204,16 @@ def compare_paths(
             method=method,
             sample_weight=weight[rows],
         )
-        tables.append(_contrast_path(paths[labels[0]], paths[label], compare, contrast == "ratio"))
+        both, known = (paths[labels[0]], paths[label]), said[labels[0]] | said[label]
+        tables.append(_contrast_path(*both, compare, contrast == "ratio", known))
         tables[-1].insert(0, "group", [label] * len(tables[-1]))
     return PathComparison(paths, pd.concat(tables, ignore_index=True), contrast, confidence_level)
 
 
 def _contrast_path(
-    first: ResidualLifePath, second: ResidualLifePath, compare: Any, ratio: bool
+    first: ResidualLifePath, second: ResidualLifePath, compare: Any, ratio: bool, said: set[str]
 ) -> pd.DataFrame:
+    """Tabulate the contrast. The groups' own paths have passed on the warnings of kinds `said`."""
     both = np.intersect1d(first._fitted, second._fitted)
     values = np.full((len(first.cells), len(COLUMNS) + 1), np.nan)
     if len(both):
@@ -214,18 +221,18 @@ def _contrast_path(
         with one_blas_thread():
             levels = level, band_level(_contrast_correlation([first, second], both, ratio), level)
         models = [clone(first.estimators[cell]) for cell in both]
-        found = first._workers.map(partial(_contrast, compare, levels), models, "Contrasts")
+        found = first._map(partial(_contrast, compare, levels), models, "Contrasts")
         values[both], notes = zip(*found, strict=True)
-        # The groups' own paths have already passed on what their fits have to say.
-        said = " ".join([*first.cells["note"], *second.cells["note"]])
-        fresh = [[n for n in some if n[0].split(": ", 1)[-1] not in said] for some in notes]
+        fresh = [[note for note in some if note.kind not in said] for some in notes]
         report([first._labels[first._fitted.index(cell)] for cell in both], fresh)
     table = pd.DataFrame(values, columns=[*COLUMNS, "pvalue"])
     identified = first.cells["identified"] & second.cells["identified"]
     return first.cells[["t0", "quantile"]].join(table).assign(identified=identified)
 
 
-def _contrast(compare: Any, levels: tuple[float, float], model: BaseQRL) -> tuple[Array, Notes]:
+def _contrast(
+    compare: Any, levels: tuple[float, float], model: InferenceMixin
+) -> tuple[Array, Notes]:
     with held_warnings() as notes:
         point, band = (compare(model, confidence_level=level) for level in levels)
     ends = *point.confidence_interval, *band.confidence_interval
@@ -237,7 +244,7 @@ def _contrast_correlation(paths: list[ResidualLifePath], cells: Array, ratio: bo
     covariance, bounded = np.zeros((len(cells), len(cells))), np.ones(len(cells), dtype=bool)
     for path in paths:
         place = np.searchsorted(path._fitted, cells)
-        correlation = path._correlations([residual_life(model) for model in path._models])[0]
+        correlation = path._correlations([view.residual_life for view in path._views])[0]
         with held_warnings(), np.errstate(divide="ignore", invalid="ignore"):
             ends = [
                 path._models[k].predict_confidence_interval(None, 0.8, path.method) for k in place

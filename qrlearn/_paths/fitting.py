@@ -13,7 +13,9 @@ from qrlearn._data import options
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.inference import InferenceMixin
+from qrlearn._estimators.view import ModelView
 from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._parallel import Workers
 from qrlearn._paths.bands import sidak_level
@@ -25,6 +27,7 @@ from qrlearn.exceptions import NotIdentifiedError
 _CHAIN = 4  # cells that share warm starts; fixed, so that n_jobs cannot change a result
 
 
+@fill_docstring()
 def residual_life_path(
     estimator: Any,
     X: Any,
@@ -50,8 +53,7 @@ def residual_life_path(
         Any qrlearn estimator. It is cloned. A pipeline's earlier steps are fitted once.
     X : array-like or data frame of shape (n_samples, n_features), or None
         Covariates.
-    y : array-like of shape (n_samples,)
-        The target, in any form that ``fit`` takes.
+    %(y)s
     t0, quantile : float or increasing array-like, optional
         The grid. Where one is given, the other defaults to the estimator's own. With neither,
         11 times run from the estimator's ``t0`` until two thirds of the later events.
@@ -60,8 +62,7 @@ def residual_life_path(
         ``n_resamples`` is raised where the band needs more replicates.
     confidence_level : float, default=0.95
         The coverage of each pointwise interval, and of each band as a whole.
-    sample_weight : array-like of shape (n_samples,), optional
-        Frequency weights.
+    %(sample_weight)s
     n_jobs : int, optional
         The number of joblib workers; by default the estimator's. It never changes a result.
     verbose : int, optional
@@ -83,11 +84,30 @@ def residual_life_path(
     >>> path.predict(None).ravel()
     array([5., 4., 3.])
     """
+    settings = t0, quantile, method, confidence_level, sample_weight, n_jobs, verbose
+    return fit_path(estimator, X, y, *settings, notes_in="the path's .cells['note']")[0]
+
+
+def fit_path(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    t0: Any,
+    quantile: Any,
+    method: str | None,
+    confidence_level: float,
+    sample_weight: Any,
+    n_jobs: int | None,
+    verbose: int | None,
+    *,
+    notes_in: str,
+) -> tuple[ResidualLifePath, set[str]]:
+    """Return the path, and the kinds of warning that its fits gave. `notes_in` says where."""
     preprocessing = None
     if isinstance(estimator, Pipeline):
         preprocessing = clone(estimator[:-1]) if len(estimator) > 1 else None
         estimator = estimator[-1]
-    if not isinstance(estimator, BaseQRL):
+    if not isinstance(estimator, InferenceMixin):
         raise ValueError(
             "residual_life_path needs a qrlearn estimator, such as KaplanMeierQRL(), or a "
             f"pipeline that ends in one, not {estimator!r}."
@@ -95,7 +115,7 @@ def residual_life_path(
     if preprocessing is not None:
         X = preprocessing.fit_transform(X, y)
     level = options.check_probability(confidence_level, "confidence_level")
-    method = estimator._method(method)
+    method = ModelView(estimator).method(method)
     y = read_target(y)
     with held_warnings():  # the fits repeat them
         sample = read_sample(y, sample_weight)
@@ -112,20 +132,17 @@ def residual_life_path(
     fits = workers.map(partial(fit_chain, template, X, y, sample_weight), chains, "Path")
     cells = sorted((cell for chain in fits for cell in chain), key=lambda c: (c.t0, c.quantile))
     if all(cell.model is None for cell in cells):
-        first = cells[0]
-        raise NotIdentifiedError(f"No cell can be fitted. At {first.label}: {first.notes[-1][0]}")
-    report(
-        [c.label for c in cells],
-        [c.notes for c in cells],
-        " (all are in the path's .cells['note'])",
-    )
+        first, reason = cells[0], cells[0].notes[-1].message
+        raise NotIdentifiedError(f"No cell can be fitted. At {first.label}: {reason}")
+    report([c.label for c in cells], [c.notes for c in cells], f" (all are in {notes_in})")
     table = pd.DataFrame(
         [_describe(cell, sample, getattr(estimator, "cause", 1)) for cell in cells]
     )
-    return ResidualLifePath(cells, table, len(y), method, level, workers, preprocessing)
+    path = ResidualLifePath(cells, table, len(y), method, level, workers, preprocessing)
+    return path, {note.kind for cell in cells for note in cell.notes}
 
 
-def _template(estimator: BaseQRL, method: str, highest_level: float) -> BaseQRL:
+def _template(estimator: InferenceMixin, method: str, highest_level: float) -> InferenceMixin:
     """Return a quiet, serial copy with one seed, and replicates enough for the band."""
     template = clone(estimator).set_params(n_jobs=1, verbose=0)
     if not isinstance(estimator.random_state, Integral):
@@ -144,5 +161,5 @@ def _describe(cell: Cell, sample: Sample, cause: int) -> dict[str, Any]:
         "survivors": survivors.weight.sum(),
         "events": survivors.weight @ (survivors.event == cause),
         "identified": cell.model is not None and bool(cell.model.params_.lt(math.inf).all()),
-        "note": " ".join(message for message, _ in cell.notes),
+        "note": " ".join(note.message for note in cell.notes),
     }

@@ -1,6 +1,6 @@
 """The result of fitting over a grid of times and quantiles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qrlearn._compat import Stored
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._estimators.view import ModelView
 from qrlearn._inference.quantities import Quantities
 from qrlearn._parallel import Workers, one_blas_thread
 from qrlearn._paths.bands import band_level, correlations
@@ -59,6 +59,13 @@ class ResidualLifePath(Stored):
         self._labels = [cells[k].label for k in self._fitted]
         self._n_rows, self._workers, self._preprocessing = n_rows, workers, preprocessing
 
+    @property
+    def _views(self) -> list[ModelView]:
+        return [ModelView(model) for model in self._models]
+
+    def _map(self, function: Callable[[Any], Any], tasks: Sequence[Any], label: str) -> list[Any]:
+        return self._workers.map(function, tasks, label)
+
     @cached_property
     def _values(self) -> dict[str, Array]:
         """The parameters whose intervals have been found so far."""
@@ -82,9 +89,9 @@ class ResidualLifePath(Stored):
         wanted = index if self.method == "bootstrap" else names  # there all share one band level
         if new := [name for name in wanted if name not in self._values]:
             which = index.get_indexer(new)
-            known = ~np.array([model._aliased[which] for model in self._models])
+            known = ~np.array([view.aliased[which] for view in self._views])
             estimates = np.where(known, [model.params_[new] for model in self._models], np.nan)
-            quantities = [model._parameters.take(which) for model in self._models]
+            quantities = [view.parameters.take(which) for view in self._views]
             self._values.update(
                 zip(new, self._with_ends(estimates, known, quantities), strict=True)
             )
@@ -93,7 +100,7 @@ class ResidualLifePath(Stored):
         )
 
     def _label(self, unit: str | None) -> str:
-        return residual_life_label(self.quantile, unit, self._models[0]._estimand.cause)
+        return residual_life_label(self.quantile, unit, self._views[0].estimand.cause)
 
     def predict(self, X: Any) -> Array:
         """Predict the remaining time at every cell.
@@ -129,7 +136,7 @@ class ResidualLifePath(Stored):
             ``parameter``. The ends are sorted along the quantiles, as the predictions are.
         """
         estimates, coded = self._predict(X)
-        quantities = [model._predictions(coded) for model in self._models]
+        quantities = [view.predictions(coded) for view in self._views]
         values = self._uncrossed(self._with_ends(estimates, ~np.isnan(estimates), quantities))
         labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(coded))
         return self._tabulate("row", labels.to_flat_index(), values)
@@ -167,11 +174,10 @@ class ResidualLifePath(Stored):
         -------
         matplotlib.axes.Axes, or an array of them for several panels
         """
-        model = self._models[0]
         style: dict[str, Any] = {"against": against, "level": self.confidence_level, "unit": unit}
         if X is not None and params is not None:
             raise ValueError("Pass params to draw parameters, or X to draw predictions, not both.")
-        if params is None and (X is not None or not model._feature_names):
+        if params is None and (X is not None or not self._views[0].feature_names):
             if ratio:
                 raise ValueError("ratio=True is for coefficients. For groups use compare_paths.")
             if (n_rows := 1 if X is None else np.shape(X)[0]) > _MOST_CURVES:
@@ -191,14 +197,14 @@ class ResidualLifePath(Stored):
         )
 
     def _plot_parameters(self, params: Any, ratio: bool, ax: Any, style: dict[str, Any]) -> Any:
-        model = self._models[0]
-        known, no_effect = list(model.params_.index), model._no_effect()
+        view = self._views[0]
+        known, no_effect = list(view.model.params_.index), view.no_effect
         if params is None:
             params = [name for name in known if name in no_effect] or known
         names = [params] if isinstance(params, str) else list(params)
         if not names or not set(names) <= set(known):
             raise ValueError(f"Name one or more of the parameters {listing(known, 30)}.")
-        if ratio and not (model._ratio_name() and set(names) <= set(no_effect)):
+        if ratio and not (view.ratio_name and set(names) <= set(no_effect)):
             raise ValueError(f"ratio=True is for the coefficients of X, not {listing(names)}.")
         frame = self._parameter_frame(list(dict.fromkeys(names)))
         if ratio:
@@ -214,7 +220,7 @@ class ResidualLifePath(Stored):
             if is_time:
                 label = self._label(style["unit"])
             elif ratio:
-                label = str(model._ratio_name()).replace("_", " ").capitalize()
+                label = str(view.ratio_name).replace("_", " ").capitalize()
             else:
                 label = {0.0: "Coefficient", 1.0: "Ratio, above / below", None: "Estimate"}[null]
             if len(group) == 1 and group[0] not in ("residual_life", "ratio"):
@@ -237,18 +243,18 @@ class ResidualLifePath(Stored):
         if self._preprocessing is not None and X is not None:
             X = self._preprocessing.transform(X)
         with held_warnings():
-            coded = self._models[0]._encode(X)
+            coded = self._views[0].encode(X)
         estimates, notes = [], []
-        for model in self._models:
+        for view in self._views:
             with held_warnings() as raised:
-                estimates.append(np.where(model._estimable(coded), model.predict(X), np.nan))
+                estimates.append(np.where(view.estimable(coded), view.model.predict(X), np.nan))
             notes.append(raised)
         report(self._labels, notes)
         return np.array(estimates), coded
 
     def _correlations(self, quantities: Sequence[Quantities]) -> list[Array]:
         with held_warnings(), one_blas_thread():
-            return list(correlations(self._models, quantities, self._n_rows))
+            return list(correlations(self._views, quantities, self._n_rows))
 
     def _with_ends(self, estimates: Array, known: Array, quantities: list[Quantities]) -> Array:
         """Return the five `COLUMNS`, with the axes quantity, t0, quantile and column."""
@@ -258,8 +264,8 @@ class ResidualLifePath(Stored):
         if self.method == "bootstrap":  # some models refit all replicates for each level
             levels[:] = levels.max(initial=0.0)
         task = partial(_ends, self.method, self.confidence_level, levels)
-        cells = list(zip(self._models, quantities, known, strict=True))
-        ends, notes = zip(*self._workers.map(task, cells, "Intervals"), strict=True)
+        cells = list(zip(self._views, quantities, known, strict=True))
+        ends, notes = zip(*self._map(task, cells, "Intervals"), strict=True)
         report(self._labels, notes)
         return self._on_grid(np.dstack([estimates, np.array(ends)]))
 
@@ -286,17 +292,17 @@ class ResidualLifePath(Stored):
 
 
 def _ends(
-    method: str, level: float, band_levels: Array, cell: tuple[BaseQRL, Quantities, Array]
+    method: str, level: float, band_levels: Array, cell: tuple[ModelView, Quantities, Array]
 ) -> tuple[Array, Notes]:
     """Return each known quantity's interval and band, with the warnings that they raise."""
-    model, quantities, known = cell
+    view, quantities, known = cell
     ends = np.full((len(known), 4), np.nan)
     with held_warnings() as notes:
         try:
             for columns, levels in [([0, 1], np.full(len(known), level)), ([2, 3], band_levels)]:
                 for one in np.unique(levels[known]):
                     index = np.flatnonzero(known & (levels == one))
-                    found = model._intervals(quantities.take(index), one, method)
+                    found = view.intervals(quantities.take(index), one, method)
                     ends[index[:, None], columns] = found
         except NotIdentifiedError as error:
             warn(f"The intervals are nan. {error}")

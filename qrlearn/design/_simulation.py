@@ -8,7 +8,7 @@ import numpy as np
 from qrlearn import nonparametric, parametric
 from qrlearn._comparison import compare_groups
 from qrlearn._data.target import make_target
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._parallel import Workers
 from qrlearn._utils import Array, warn
 from qrlearn.design._scenario import Scenario
@@ -49,7 +49,7 @@ def simulate_pvalue(scenario: Scenario, sizes: Array, rng: np.random.Generator) 
             return np.nan
 
 
-def _estimator(scenario: Scenario) -> BaseQRL:
+def _estimator(scenario: Scenario) -> InferenceMixin:
     t0, quantile = scenario.groups[0].t0, scenario.groups[0].quantile
     if scenario.test == "nonparametric":
         curve = (

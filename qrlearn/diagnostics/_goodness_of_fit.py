@@ -12,17 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 from qrlearn._axes import COLORS, get_axes
 from qrlearn._compat import Stored
 from qrlearn._data import options
+from qrlearn._estimators.view import ModelView
 from qrlearn._inference.bootstrap import draw_seed
-from qrlearn._inference.variance import influence_covariance
 from qrlearn._parallel import one_blas_thread
-from qrlearn._survival.risk import scale_rows
-from qrlearn._utils import Array, listing, pvalue_words
-from qrlearn.semiparametric._log_linear.base import LogLinearQRL
-from qrlearn.semiparametric._log_linear.equations import ON_FIT
-from qrlearn.semiparametric._log_linear.smoothing import Sandwich
+from qrlearn._utils import Array, pvalue_words
 
-_CUTS = 50
 _SHOWN = 30  # simulated paths in the plot
+_VARIANCE_FLOOR = 0.1  # of the largest: or else the ends, where few rows make the sum, dominate
 
 
 @dataclass(frozen=True)
@@ -122,75 +118,30 @@ def goodness_of_fit(
     True
     """
     n_resamples = options.check_count(n_resamples, "n_resamples", 19)
-    model = _fitted(estimator, X, y, sample_weight)
-    sandwich, cohort = model._sandwich, model._sandwich.equation.cohort
+    view = _fitted(estimator, X, y, sample_weight)
     with one_blas_thread():
-        order = sandwich.fit if by is None else _covariate(model, by)
-        cuts = _cuts(order[cohort.kept], cohort.weight[cohort.kept])
-        process, covariance = _cumulative_residuals(sandwich, order[:, None] <= cuts)
+        path, covariance = view.residual_process(by)
         values, axes = np.linalg.eigh(covariance)
         root = (axes * np.sqrt(np.where(values > 1e-12 * values[-1], values, 0.0))) @ axes.T
         rng = np.random.default_rng(draw_seed(random_state))
-        simulated = rng.standard_normal((n_resamples, len(cuts))) @ root
-    # The floor keeps the ends, where a few rows make the whole sum, from dominating.
-    spread = np.sqrt(np.diag(covariance) + 0.1 * np.diag(covariance).max())
-    statistic = float(np.abs(process / spread).max())
+        simulated = rng.standard_normal((n_resamples, len(path))) @ root
+    spread = np.sqrt(np.diag(covariance) + _VARIANCE_FLOOR * np.diag(covariance).max())
+    statistic = float(np.abs(path.to_numpy() / spread).max())
     reached = np.count_nonzero(np.abs(simulated / spread).max(axis=1) >= statistic)
-    index = pd.Index(cuts, name=by) if by else pd.Index(np.exp(cuts), name="Fitted residual life")
-    path = pd.Series(process, index, name="cumulative_residual")
     return GoodnessOfFit(statistic, (int(reached) + 1) / (n_resamples + 1), path, simulated)
 
 
-def _fitted(estimator: Any, X: Any, y: Any, sample_weight: Any) -> LogLinearQRL:
+def _fitted(estimator: Any, X: Any, y: Any, sample_weight: Any) -> ModelView:
     prefix, model = "", estimator
     while isinstance(model, Pipeline):
         prefix, model = f"{prefix}{model.steps[-1][0]}__", model[-1]
-    if not isinstance(model, LogLinearQRL):
+    if not ModelView(model).has_residual_process or isinstance(model, type):
         raise ValueError(
             f"goodness_of_fit checks the log-linear regressions, not {type(model).__name__}. For "
             "any other model use qrlearn.metrics.quantile_calibration."
         )
     if X is None and y is None and sample_weight is None:
         check_is_fitted(model, msg="Pass X and y, or fit this %(name)s first.")
-        return model
+        return ModelView(model)
     weights = {} if sample_weight is None else {f"{prefix}sample_weight": sample_weight}
     return _fitted(clone(estimator).fit(X, y, **weights), None, None, None)
-
-
-def _covariate(model: LogLinearQRL, name: Any) -> Array:
-    """Recover a coded column from the working design."""
-    scaler = model._standardizer
-    names = list(np.array(model._feature_names)[~scaler.aliased])
-    if not isinstance(name, str) or name not in names:
-        raise ValueError(f"by must be one of the covariates {listing(names, 30)}, not {name!r}.")
-    index = names.index(name)
-    back = np.linalg.inv(scaler.rotation[~scaler.aliased])[:, index]
-    return model._sandwich.equation.cohort.Z[:, 1:] @ back + scaler.mean[~scaler.aliased][index]
-
-
-def _cuts(values: Array, weight: Array) -> Array:
-    """Return evenly spaced quantiles, each nudged up to keep its ties together."""
-    order = np.argsort(values)
-    share = np.cumsum(weight[order]) / weight.sum()
-    levels = np.arange(1, _CUTS + 1) / _CUTS - 1e-10
-    cuts, nudge = values[order[np.searchsorted(share, levels)]], ON_FIT * np.ptp(values)
-    return cuts[np.r_[True, np.diff(cuts) > nudge]] + nudge
-
-
-def _cumulative_residuals(sandwich: Sandwich, within: Array) -> tuple[Array, Array]:
-    """Return the sums of residuals over each column's rows, and their covariance."""
-    equation, cohort = sandwich.equation, sandwich.equation.cohort
-    # Take out the part of each sum that refitting the coefficients would absorb.
-    absorbed = sandwich.inverse_slope @ (scale_rows(sandwich.row_slopes, cohort.Z).T @ within)
-    columns = within - cohort.Z @ absorbed
-    if np.abs(columns[cohort.kept]).max() < 1e-6:
-        raise ValueError(
-            "There is nothing to check: the model already gives each of these groups its own "
-            "quantile. Order by a continuous covariate, if there is one."
-        )
-    columns /= cohort.kept_weight.sum()
-    sides = [equation.residuals(sandwich.fit + shift) for shift in (0.0, -2 * ON_FIT)]
-    process = (cohort.weight * np.mean(sides, axis=0)) @ columns  # a row on the fit counts half
-    return process, influence_covariance(
-        equation.influence(sandwich.beta, columns), cohort.sampling
-    )

@@ -9,6 +9,7 @@ import pandas as pd
 from qrlearn._axes import COLORS, get_axes, with_unit
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
+from qrlearn._docstrings import fill_docstring
 from qrlearn._inference.results import HypothesisTest
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._utils import pvalue_words
@@ -62,6 +63,7 @@ class StationarityTest(HypothesisTest):
         return ax
 
 
+@fill_docstring()
 def check_stationarity(y: Any, *, sample_weight: Any = None) -> StationarityTest:
     """Test whether the onsets behind a prevalent cohort occurred at a constant rate.
 
@@ -78,8 +80,7 @@ def check_stationarity(y: Any, *, sample_weight: Any = None) -> StationarityTest
     ----------
     y : array-like of shape (n_samples,)
         A target with ``entry``; both times count from onset. An event of any cause ends a life.
-    sample_weight : array-like of shape (n_samples,), optional
-        Frequency weights.
+    %(sample_weight)s
 
     Returns
     -------

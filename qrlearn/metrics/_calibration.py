@@ -9,6 +9,7 @@ import pandas as pd
 from qrlearn._axes import COLORS, get_axes
 from qrlearn._compat import Stored
 from qrlearn._data.options import check_count, check_probability
+from qrlearn._docstrings import fill_docstring
 from qrlearn._inference.statistic import critical_value
 from qrlearn._inference.variance import influence_covariance
 from qrlearn._survival.scoring import cut_at_horizon, reliable_until, weighted_quantile
@@ -97,6 +98,7 @@ class QuantileCalibration(Stored):
         )
 
 
+@fill_docstring()
 def quantile_calibration(
     y_true: Any,
     y_pred: Any,
@@ -123,8 +125,7 @@ def quantile_calibration(
         As for ``pinball_loss``.
     n_bins : int, default=5
         The number of groups, of about equal size. Equal predictions stay together.
-    confidence_level : float, default=0.95
-        The coverage of each interval.
+    %(confidence_level)s
 
     Returns
     -------

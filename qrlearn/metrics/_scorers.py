@@ -11,6 +11,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from qrlearn._compat import Stored
 from qrlearn._estimators.inputs import Estimand
+from qrlearn._estimators.view import ModelView
 from qrlearn.exceptions import ExtrapolationWarning
 from qrlearn.metrics._scores import concordance_index, d2_pinball_score, pinball_loss
 
@@ -28,7 +29,7 @@ def estimand_of(model: Any) -> Estimand:
             f"{type(model).__name__} has no t0, so it is unclear what it predicts. Use a qrlearn "
             "estimator, or wrap a lifelines or scikit-survival model in SurvivalCurveQRL."
         )
-    estimand = getattr(inner, "_estimand", None) or Estimand.of(inner)
+    estimand = ModelView(inner).estimand
     return replace(estimand, cause=estimand.cause or 1)
 
 

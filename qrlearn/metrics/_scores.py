@@ -3,11 +3,13 @@
 from typing import Any
 
 from qrlearn._data.options import check_probability
+from qrlearn._docstrings import fill_docstring
 from qrlearn._survival.scoring import undefined
 from qrlearn.metrics._concordance import concordant_pairs
 from qrlearn.metrics._evaluation import Evaluation
 
 
+@fill_docstring()
 def pinball_loss(
     y_true: Any,
     y_pred: Any,
@@ -37,8 +39,7 @@ def pinball_loss(
         What was predicted.
     cause : int, default=1
         The cause of interest. After another cause it never comes.
-    sample_weight : array-like of shape (n_samples,), optional
-        Frequency weights.
+    %(sample_weight)s
     censoring : "km", "cox" or list of columns, default="km"
         The model of censoring: one Kaplan-Meier curve, a Cox model on all columns of ``X``, or
         one curve for each combination of the listed columns.

@@ -16,11 +16,12 @@ from qrlearn._axes import COLORS, get_axes
 from qrlearn._data import options
 from qrlearn._data.columns import count_rows
 from qrlearn._data.target import read_target
-from qrlearn._data.vectors import check_length, from_arrow, read_numbers
+from qrlearn._data.vectors import as_pandas, check_length, read_numbers
+from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inputs import Estimand
 from qrlearn._inference.results import Summary
 from qrlearn._parallel import Workers
-from qrlearn._utils import Array, counted, listing, warn
+from qrlearn._utils import Array, Note, Notes, counted, listing, warn
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.metrics import concordance_index, d2_pinball_score, make_scorer, pinball_loss
 from qrlearn.metrics._scorers import estimand_of
@@ -100,6 +101,7 @@ class ModelComparison(Summary):
         return ax
 
 
+@fill_docstring()
 def compare_models(
     models: Mapping[str, Any] | Sequence[tuple[str, Any]],
     X: Any,
@@ -128,8 +130,7 @@ def compare_models(
         They are cloned.
     X : array-like or data frame of shape (n_samples, n_features), or None
         Covariates.
-    y : array-like of shape (n_samples,)
-        The target, in any form that ``fit`` takes.
+    %(y)s
     cv : int, splitter or iterable of (train, test), default=5
         A number means that many folds of ``EventStratifiedKFold``.
     scoring : {"d2_pinball", "neg_pinball_loss", "concordance"} or callable, default="d2_pinball"
@@ -140,8 +141,7 @@ def compare_models(
         Frequency weights, for each model's last step and for the score.
     groups : array-like of shape (n_samples,), optional
         Cluster labels, for a splitter such as ``GroupKFold``.
-    confidence_level : float, default=0.95
-        The coverage of each interval.
+    %(confidence_level)s
     n_jobs : int, optional
         The number of joblib workers. It never changes a result.
     verbose : int, default=0
@@ -166,7 +166,7 @@ def compare_models(
     _check_comparable([(name, estimand_of(model)) for name, model in named.items()])
     level = options.check_probability(confidence_level, "confidence_level")
     scorer, score_name = _read_scoring(scoring, censoring)
-    target, X = read_target(y), from_arrow(X)
+    target, X = read_target(y), as_pandas(X, keep_polars=True)  # pipelines take either
     X = np.zeros((len(target), 0)) if X is None else X
     check_length("X", count_rows(X), len(target))
     weight = None if sample_weight is None else read_numbers(sample_weight, "sample_weight")
@@ -244,7 +244,7 @@ def _weight_keyword(model: Any) -> str:
 
 def _fit_and_score(
     scorer: Any, X: Any, y: Array, weight: Array | None, task: tuple[Any, Array, Array]
-) -> tuple[float, Estimand | None, list[tuple[type[Warning], str]]]:
+) -> tuple[float, Estimand | None, Notes]:
     """Return the score, what the fitted model predicts, and the warnings on the way."""
     model, train, test = clone(task[0]), task[1], task[2]
     fitting = {} if weight is None else {_weight_keyword(model): weight[train]}
@@ -254,20 +254,19 @@ def _fit_and_score(
         try:
             model.fit(_rows(X, train), y[train], **fitting)
         except NotIdentifiedError as error:
-            return np.nan, None, [(UserWarning, f"It cannot be fitted. {error}")]
+            return np.nan, None, [Note(f"It cannot be fitted. {error}", UserWarning, "not fitted")]
         score = float(scorer(model, _rows(X, test), y[test], **scoring))
-    return score, estimand_of(model), [(w.category, str(w.message)) for w in caught]
+    return score, estimand_of(model), [Note.of(warning) for warning in caught]
 
 
-def _relay(names: list[str], notes: Sequence[list[tuple[type[Warning], str]]]) -> None:
+def _relay(names: list[str], notes: Sequence[Notes]) -> None:
     """Repeat each kind of warning once a model: a worker's would be lost, or come in floods."""
-    kinds: dict[tuple[str, type[Warning], str], dict[int, str]] = {}
-    for task, (name, messages) in enumerate(zip(names, notes, strict=True)):
-        for category, message in messages:
-            wording = "".join(filter(str.isalpha, message))[:40]
-            kinds.setdefault((name, category, wording), {}).setdefault(task, message)
-    for (name, category, _), found in kinds.items():
-        warn(f"{name!r}, in {counted(len(found), 'fold')}: {found[min(found)]}", category)
+    kinds: dict[tuple[str, type[Warning], str], dict[int, Note]] = {}
+    for task, (name, some) in enumerate(zip(names, notes, strict=True)):
+        for note in some:
+            kinds.setdefault((name, note.category, note.kind), {}).setdefault(task, note)
+    for (name, _, _), found in kinds.items():
+        found[min(found)].relay(f"{name!r}, in {counted(len(found), 'fold')}: ")
 
 
 def _tabulate(scores: pd.DataFrame, overlap: float, level: float) -> pd.DataFrame:

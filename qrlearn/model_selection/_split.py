@@ -11,6 +11,7 @@ from qrlearn._data.columns import count_rows
 from qrlearn._data.options import check_choice, check_count
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import check_length
+from qrlearn._docstrings import fill_docstring
 from qrlearn._utils import Array, counted, warn
 
 
@@ -60,6 +61,7 @@ class EventStratifiedKFold(StoredOptions, BaseCrossValidator):
         """Return the number of folds, over all repeats. The arguments are ignored."""
         return self.n_splits * self.n_repeats
 
+    @fill_docstring()
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
         """Yield the positions of each fold's training and test rows.
 
@@ -67,8 +69,7 @@ class EventStratifiedKFold(StoredOptions, BaseCrossValidator):
         ----------
         X : array-like or None
             Only its length is checked.
-        y : array-like of shape (n_samples,)
-            The target, in any form that ``fit`` takes.
+        %(y)s
         groups : None
             Not used: to keep clusters together, take scikit-learn's ``GroupKFold``.
 

@@ -3,12 +3,17 @@
 from typing import Any
 
 from qrlearn._data.sample import Sample
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.whole_curve import (
+    CumulativeIncidenceMixin,
+)
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn.nonparametric._base import CurveQRL
 from qrlearn.nonparametric._late_entry import check_late_entry
 
 
-class AalenJohansenQRL(CurveQRL):
+@fill_docstring()
+class AalenJohansenQRL(CumulativeIncidenceMixin, CurveQRL):
     r"""Quantile residual life of one sample under competing risks, with or without late entry.
 
     The estimate is the time by which a share ``quantile`` of those free of any event at ``t0``
@@ -24,20 +29,11 @@ class AalenJohansenQRL(CurveQRL):
 
     Parameters
     ----------
-    t0 : float, default=0.0
-        The time already survived, in the unit of ``y``.
+    %(t0)s
     quantile : float, default=0.5
         The cumulative incidence to reach among the survivors.
-    cause : int, default=1
-        The cause of interest, numbered as in ``make_target``.
-    n_resamples : int, default=500
-        The number of replicates for ``method="bootstrap"``.
-    n_jobs : int, optional
-        The number of joblib workers. It never changes a result.
-    random_state : int, RandomState or Generator, optional
-        Seeds the bootstrap.
-    verbose : int, default=0
-        Show progress bars if positive.
+    %(cause)s
+    %(resampling)s
 
     Attributes
     ----------

@@ -1,27 +1,37 @@
 """The one-sample engine: a curve with an influence function gives the whole interface."""
 
+import copy
 from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from qrlearn._data.ages import read_ages, read_quantile
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import ROUNDING
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._estimators.whole_curve import WholeCurveInferenceMixin, warn_beyond_follow_up
 from qrlearn._inference.open_bootstrap import OpenBootstrap
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.step_test import plain_test, score_test
 from qrlearn._inference.variance import Influence
 from qrlearn._survival.curve import TOUCH, Curve
-from qrlearn._utils import Array, counted, round_down, warn
+from qrlearn._utils import (
+    Array,
+    counted,
+    divide,
+    first_of_each_kind,
+    held_warnings,
+    round_down,
+    warn,
+)
 
 _LEAST_SURVIVAL = 1e-3  # below this, conditioning on a later time would cost too many digits
 
 
-class CurveQRL(BaseQRL):
+class CurveQRL(WholeCurveInferenceMixin):
     """A quantile read off one curve. A subclass supplies `_curve`."""
 
     _methods: ClassVar[tuple[str, ...]] = ("score", "bootstrap", "plain")
@@ -57,51 +67,81 @@ class CurveQRL(BaseQRL):
         if np.isinf(estimate[0]):
             warn(unreached_message(curve, self._estimand.t0, self._estimand.quantile))
 
-    def predict(self, X: Any, t0: Any = None, quantile: float | None = None) -> Array:
-        """Predict the remaining time beyond ``t0``.
+    def _quantiles(self, X: Array, ages: Array, quantile: float) -> Array:
+        if self._is_as_fitted(ages, quantile):
+            return np.full(len(ages), self._estimate[0])
+        remaining = np.empty(len(ages))
+        for rows, curve, since, survival in self._curves_from(ages):
+            needed = curve.cdf_at(since) + quantile * (1 - TOUCH) * survival
+            remaining[rows] = np.r_[curve.times, np.inf][np.searchsorted(curve.cdf, needed)] - since
+        return remaining
 
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features), or None
-            Only its number of rows is used. None gives one prediction for each ``t0``.
-        t0 : float or array-like of shape (n_samples,), optional
-            The time already survived, one for all rows or one a row; by default as fitted.
-        quantile : float, optional
-            The quantile; by default as fitted.
-
-        Returns
-        -------
-        numpy.ndarray of shape (n_samples,)
-            In the unit of ``y``, counted from ``t0``; ``inf`` where the quantile is never reached.
-        """
-        fitted = super().predict(X)
-        if t0 is None and quantile is None:
-            return fitted
-        quantile = read_quantile(quantile, self._estimand.quantile)
-        starts = read_ages(t0, self._estimand.t0, None if X is None else len(fitted))
-        remaining = self._quantiles_at(starts, quantile)
-        if unreached := np.count_nonzero(np.isinf(remaining)):
+    def _vet_quantiles(self, X: Array, ages: Array, quantile: float, remaining: Array) -> Array:
+        unreached = np.count_nonzero(np.isinf(remaining))
+        if unreached and not self._is_as_fitted(ages, quantile):  # or else the fit has said it
             warn(
                 f"Follow-up never reaches quantile={quantile:g} for {counted(unreached)}, which "
                 "get inf. Choose a smaller quantile or an earlier t0."
             )
         return remaining
 
-    def _quantiles_at(self, starts: Array, quantile: float) -> Array:
-        """Read many starting times off one curve, and start afresh where that has run out."""
+    def _cumulative_hazard(self, X: Array, ages: Array, times: Array) -> Array:
+        share, last = np.empty((len(ages), len(times))), self._sample.time.max()
+        if ages.max(initial=0.0) + times.max(initial=0.0) > last * (1 + ROUNDING):
+            warn_beyond_follow_up(last)
+        for rows, curve, since, survival in self._curves_from(ages):
+            # The margin keeps a jump at exactly t0 + time from being lost to rounding.
+            stop = since[:, None] + times + ROUNDING * (ages[rows, None] + times)
+            gained = curve.cdf_at(stop) - curve.cdf_at(since)[:, None]
+            share[rows] = divide(gained, survival[:, None])
+        with np.errstate(divide="ignore"):
+            return -np.log1p(-np.minimum(share, 1.0))
+
+    def _quantile_intervals(
+        self, X: Array, ages: Array, quantile: float, level: float, method: str | None
+    ) -> Array:
+        distinct, index = np.unique(ages, return_inverse=True)
+        with held_warnings() as notes:
+            models = (self._refitted(age, quantile) for age in distinct[:, None])
+            ends = [model._intervals(model._parameters, level, method) for model in models]
+        for note in first_of_each_kind(notes):
+            note.relay()
+        return np.reshape(ends, (-1, 2))[index]
+
+    def _is_as_fitted(self, ages: Array, quantile: float) -> bool:
+        return quantile == self._estimand.quantile and bool((ages == self._estimand.t0).all())
+
+    def _refitted(self, age: Array, quantile: float) -> "CurveQRL":
+        """Return the fit of the same rows at another `t0` and quantile, which its tests need."""
+        if self._is_as_fitted(age, quantile):
+            return self
+        other, t0 = copy.copy(self), float(self._past_rounding(age)[0])
+        other._estimand = replace(self._estimand, t0=t0, quantile=quantile)
+        other._fit(self._sample)
+        return other
+
+    def _past_rounding(self, ages: Array) -> Array:
+        """Raise the ages so that a row which ends at one, but for rounding, is gone."""
         times = np.r_[0.0, np.sort(self._sample.time)]
-        nearest = times[np.searchsorted(times, starts * (1 + ROUNDING), "right") - 1]
-        starts = np.maximum(starts, nearest)  # a row that ends at t0, but for rounding, is gone
-        remaining, waiting = np.empty(len(starts)), np.arange(len(starts))
+        return np.maximum(ages, times[np.searchsorted(times, ages * (1 + ROUNDING), "right") - 1])
+
+    def _curves_from(self, ages: Array) -> Iterator[tuple[Array, Curve, Array, Array]]:
+        """Yield rows, a curve, their ages on its clock, and its survival there.
+
+        Many ages share one curve. The rows for which it has run out come again with a later one.
+        """
+        ages, waiting = self._past_rounding(ages), np.arange(len(ages))
         while len(waiting):
-            origin = starts[waiting].min()
-            curve, since = self._curve(self._sample, origin), starts[waiting] - origin
+            origin = ages[waiting].min()
+            curve, since = self._curve(self._sample, origin), ages[waiting] - origin
             survival = curve.survival_at(since)
-            needed = curve.cdf_at(since) + quantile * (1 - TOUCH) * survival
-            ends = np.r_[curve.times, np.inf][np.searchsorted(curve.cdf, needed)]
-            remaining[waiting] = ends - since
+            yield waiting, curve, since, survival
             waiting = waiting[survival < _LEAST_SURVIVAL]
-        return remaining
+
+    def _resolution(self) -> float:
+        times = np.r_[0.0, self._fitted_curve.times]
+        step = int(np.searchsorted(times, self._estimate[0]))
+        return float(np.diff(times[max(step - 1, 0) : step + 2]).max(initial=0.0))
 
     def _predictions(self, X: Array) -> Quantities:
         return Linear.of(np.ones((len(X), 1)))
@@ -120,7 +160,6 @@ class CurveQRL(BaseQRL):
         return found._replace(values=np.repeat(found.values, len(quantities), axis=1))
 
     def _influence_at(self, value: float) -> Influence:
-        """Return `_influence` as it would be if the quantile had this value."""
         curve = self._fitted_curve
         step = int(np.searchsorted(curve.times, value, "right")) - 1
         influence = -curve.influence(step) if step >= 0 else np.zeros(len(curve.sample))

@@ -5,6 +5,10 @@ from functools import partial
 import numpy as np
 
 from qrlearn._data.sample import Sample
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.whole_curve import (
+    SurvivalFunctionMixin,
+)
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.step_test import StepTest, score_roots, standardized
 from qrlearn._inference.variance import influence_covariance
@@ -19,7 +23,8 @@ _LIKELIHOOD_BUDGET = 500**2  # steps times event times: up to 500 event times, a
 _LEAST_KNOTS = 24
 
 
-class KaplanMeierQRL(CurveQRL):
+@fill_docstring()
+class KaplanMeierQRL(SurvivalFunctionMixin, CurveQRL):
     r"""Quantile residual life of one sample, with or without late entry.
 
     The estimate is the first time at which the Kaplan-Meier curve of those who outlast ``t0``
@@ -33,18 +38,9 @@ class KaplanMeierQRL(CurveQRL):
 
     Parameters
     ----------
-    t0 : float, default=0.0
-        The time already survived, in the unit of ``y``.
-    quantile : float, default=0.5
-        The share of the survivors who have had the event by the predicted time.
-    n_resamples : int, default=500
-        The number of replicates for ``method="bootstrap"``.
-    n_jobs : int, optional
-        The number of joblib workers. It never changes a result.
-    random_state : int, RandomState or Generator, optional
-        Seeds the bootstrap.
-    verbose : int, default=0
-        Show progress bars if positive.
+    %(t0)s
+    %(quantile)s
+    %(resampling)s
 
     Attributes
     ----------

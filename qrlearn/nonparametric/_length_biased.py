@@ -1,6 +1,10 @@
 """Quantile residual life from a prevalent cohort."""
 
 from qrlearn._data.sample import Sample
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.whole_curve import (
+    SurvivalFunctionMixin,
+)
 from qrlearn._inference.statistic import critical_value
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._utils import warn
@@ -11,7 +15,8 @@ from qrlearn.nonparametric._late_entry import check_late_entry
 _ALARM = 0.001  # every fit runs the test, so false alarms must be rare
 
 
-class LengthBiasedQRL(CurveQRL):
+@fill_docstring()
+class LengthBiasedQRL(SurvivalFunctionMixin, CurveQRL):
     r"""Quantile residual life of a population, from the cases alive at recruitment.
 
     Such a cohort over-represents long lives. If onsets occurred at a constant rate, the time
@@ -29,16 +34,8 @@ class LengthBiasedQRL(CurveQRL):
     ----------
     t0 : float, default=0.0
         The time already survived since onset, in the unit of ``y``.
-    quantile : float, default=0.5
-        The share of the survivors who have had the event by the predicted time.
-    n_resamples : int, default=500
-        The number of replicates for ``method="bootstrap"``.
-    n_jobs : int, optional
-        The number of joblib workers. It never changes a result.
-    random_state : int, RandomState or Generator, optional
-        Seeds the bootstrap.
-    verbose : int, default=0
-        Show progress bars if positive.
+    %(quantile)s
+    %(resampling)s
 
     Attributes
     ----------

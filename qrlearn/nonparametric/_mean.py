@@ -8,7 +8,8 @@ import numpy as np
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic, Wald
@@ -19,7 +20,8 @@ from qrlearn.nonparametric._late_entry import check_late_entry
 from qrlearn.nonparametric._restricted_mean import RestrictedMean
 
 
-class MeanResidualLife(BaseQRL):
+@fill_docstring()
+class MeanResidualLife(InferenceMixin):
     r"""Mean residual life of one sample, with or without late entry.
 
     The estimate is the area under the Kaplan-Meier curve of those who outlast ``t0``:
@@ -33,19 +35,11 @@ class MeanResidualLife(BaseQRL):
 
     Parameters
     ----------
-    t0 : float, default=0.0
-        The time already survived, in the unit of ``y``.
+    %(t0)s
     horizon : float, optional
         :math:`L`, counted from ``t0``. By default the last observed time, with a warning if it
         is censored.
-    n_resamples : int, default=500
-        The number of replicates for ``method="bootstrap"``.
-    n_jobs : int, optional
-        The number of joblib workers. It never changes a result.
-    random_state : int, RandomState or Generator, optional
-        Seeds the bootstrap.
-    verbose : int, default=0
-        Show progress bars if positive.
+    %(resampling)s
 
     Attributes
     ----------

@@ -7,7 +7,8 @@ import numpy as np
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.contrasts.base import PercentileContrast
 from qrlearn._inference.contrasts.step import StepContrast
 from qrlearn._inference.open_bootstrap import OpenBootstrap
@@ -28,7 +29,8 @@ _MOST_BORROWED = 0.2
 _MISSING_BY_CHANCE = 30  # fewer rows than this can be missing from some windows by chance alone
 
 
-class ThresholdQRL(BaseQRL):
+@fill_docstring()
+class ThresholdQRL(InferenceMixin):
     r"""Quantile residual life at or below, and above, a threshold of one marker.
 
     Each side's survival curve is an average of Beran's curves, which are Kaplan-Meier curves
@@ -48,18 +50,9 @@ class ThresholdQRL(BaseQRL):
     bandwidth : "cv" or float, default="cv"
         The kernel's half width, in the marker's unit. "cv" chooses it by leave-one-out
         cross-validation and then narrows it. A very wide one gives two Kaplan-Meier curves.
-    t0 : float, default=0.0
-        The time already survived, in the unit of ``y``.
-    quantile : float, default=0.5
-        The share of the survivors who have had the event by the predicted time.
-    n_resamples : int, default=500
-        The number of replicates for ``method="bootstrap"``.
-    n_jobs : int, optional
-        The number of joblib workers. It never changes a result.
-    random_state : int, RandomState or Generator, optional
-        Seeds the bootstrap.
-    verbose : int, default=0
-        Show progress bars if positive.
+    %(t0)s
+    %(quantile)s
+    %(resampling)s
 
     Attributes
     ----------

@@ -1,17 +1,14 @@
 """What the maximum-likelihood estimators share."""
 
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from qrlearn._data.ages import read_ages, read_quantile
 from qrlearn._data.sample import Sample
-from qrlearn._data.vectors import read_numbers
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._estimators.whole_curve import WholeCurveInferenceMixin
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
 from qrlearn._inference.variance import Influence
@@ -27,8 +24,8 @@ _EVENTS_A_PARAMETER = 10  # with fewer, a variance is typically a tenth too smal
 _WELL_KNOWN = 0.15  # the relative error up to which a skewed estimate is still nearly normal
 
 
-class MaximumLikelihoodQRL(BaseQRL):
-    """A subclass builds a `OutcomeModel`, hands it to `_fit_model`, and says how to maximise it."""
+class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
+    """A subclass hands an `OutcomeModel` to `_fit_model`, and says how to maximise it."""
 
     _methods = ("wald", "likelihood", "bootstrap")
     _covariates = "optional"
@@ -139,30 +136,14 @@ class MaximumLikelihoodQRL(BaseQRL):
         matrix[diverging, diverging] = np.inf
         return pd.DataFrame(matrix, index=self.params_.index, columns=self.params_.index)
 
-    def predict(self, X: Any, t0: Any = None, quantile: float | None = None) -> Array:
-        """Predict the remaining time beyond ``t0``.
+    def _quantiles(self, X: Array, ages: Array, quantile: float) -> Array:
+        return self._remaining(self._residuals(X, ages, quantile))
 
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features), or None
-            Covariates. For a model without any, None gives one prediction for each ``t0``.
-        t0 : float or array-like of shape (n_samples,), optional
-            The time already survived, one for all rows or one a row; by default as fitted.
-        quantile : float, optional
-            The quantile; by default as fitted.
-
-        Returns
-        -------
-        numpy.ndarray of shape (n_samples,)
-            In the unit of ``y``, counted from ``t0``; ``inf`` where the quantile is never reached.
-        """
-        rows, ages = self._ask(X, t0)
-        quantile = read_quantile(quantile, self._estimand.quantile)
-        residuals = self._residuals(rows, ages, quantile)
-        remaining = self._vetted(residuals, self._remaining(residuals))
+    def _vet_quantiles(self, X: Array, ages: Array, quantile: float, remaining: Array) -> Array:
         never = np.isinf(remaining)
         if never.any():
-            self._warn_unreached(residuals.take(never), quantile, "some rows")
+            residuals = self._residuals(X[never], ages[never], quantile)
+            self._warn_unreached(residuals, quantile, "some rows")
         if (~never & (ages + remaining > self._last_time)).any():
             warn(
                 "Some predictions reach beyond the end of follow-up at "
@@ -171,49 +152,12 @@ class MaximumLikelihoodQRL(BaseQRL):
             )
         return remaining
 
-    def predict_confidence_interval(
-        self,
-        X: Any,
-        confidence_level: float = 0.95,
-        method: str | None = None,
-        *,
-        t0: Any = None,
-        quantile: float | None = None,
+    def _quantile_intervals(
+        self, X: Array, ages: Array, quantile: float, level: float, method: str | None
     ) -> Array:
-        """Compute an interval for each row's quantile. It is not a range for its lifetime.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features), or None
-            Covariates.
-        confidence_level : float, default=0.95
-            The coverage of each interval.
-        method : {"wald", "likelihood", "bootstrap"}, optional
-            By default "wald".
-        t0, quantile : optional
-            As for `predict`.
-
-        Returns
-        -------
-        numpy.ndarray of shape (n_samples, 2)
-            The lower and upper ends, counted from ``t0``.
-        """
-        table = np.column_stack(self._ask(X, t0))
-        distinct, index = np.unique(table, axis=0, return_inverse=True)
-        quantile = read_quantile(quantile, self._estimand.quantile)
+        distinct, index = np.unique(np.column_stack([X, ages]), axis=0, return_inverse=True)
         residuals = self._residuals(distinct[:, :-1], distinct[:, -1], quantile)
-        return self._intervals(residuals, confidence_level, method)[index.ravel()]
-
-    def _ask(self, X: Any, t0: Any) -> tuple[Array, Array]:
-        """Return the coded rows, and the time that each has survived."""
-        rows = self._encode(X)
-        ages = read_ages(t0, self._estimand.t0, None if X is None else len(rows))
-        if ages.min(initial=np.inf) < self._origin:
-            raise ValueError(
-                f"This landmark fit describes only those who outlive {self._origin:g}, so it "
-                f"cannot predict from t0={ages.min():g}. Refit at that t0, or with landmark=False."
-            )
-        return (np.empty((len(ages), 0)) if X is None else rows), ages
+        return self._intervals(residuals, level, method)[index.ravel()]
 
     def _residuals(self, rows: Array, ages: Array, quantile: float) -> ResidualQuantiles:
         fit = self._solution
@@ -232,10 +176,6 @@ class MaximumLikelihoodQRL(BaseQRL):
         values = residuals.to_user(residuals.evaluate(self._estimate))
         return np.where(self._solution.unbounded(residuals), np.inf, values)
 
-    def _vetted(self, residuals: ResidualQuantiles, remaining: Array) -> Array:
-        """Check predictions on their way to the user."""
-        return remaining
-
     def _warn_unreached(self, residuals: ResidualQuantiles, quantile: float, who: str) -> None:
         """Say that these quantiles are infinite, and which ones would not be."""
         limits = residuals.limits(self._estimate) * ~self._solution.unbounded(residuals)
@@ -248,10 +188,9 @@ class MaximumLikelihoodQRL(BaseQRL):
             ExtrapolationWarning,
         )
 
-    def _residual_hazards(self, X: Any, times: Any, t0: Any) -> Array:
-        """Return -log(1 - p), with p each row's chance of the event within each of `times`."""
-        residuals = self._residuals(*self._ask(X, t0), self._estimand.quantile)
-        ahead = _log(read_numbers(np.atleast_1d(times), "times"))[:, None] - residuals.log_unit
+    def _cumulative_hazard(self, X: Array, ages: Array, times: Array) -> Array:
+        residuals = self._residuals(X, ages, self._estimand.quantile)
+        ahead = _log(times)[:, None] - residuals.log_unit
         with np.errstate(all="ignore"):
             parts = [
                 part.model.residual_hazard(part.log_t0, ahead, part.inputs(self._estimate))
@@ -260,10 +199,7 @@ class MaximumLikelihoodQRL(BaseQRL):
         return np.where(ahead > -np.inf, np.maximum(np.hstack(parts), 0.0), 0.0).T
 
     def _predictions(self, X: Array) -> ResidualQuantiles:
-        return self._residuals(X, np.full(len(X), self._estimand.t0), self._estimand.quantile)
-
-    def _predict(self, X: Array) -> Array:
-        return self._remaining(self._predictions(X))
+        return self._residuals(*self._as_fitted(X))
 
     def _statistic(self, method: str) -> Statistic:
         fit = self._solution

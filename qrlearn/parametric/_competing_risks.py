@@ -6,6 +6,10 @@ import numpy as np
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.whole_curve import (
+    CumulativeIncidenceMixin,
+)
 from qrlearn._optimize.newton import Optimum
 from qrlearn._utils import Array, warn
 from qrlearn.parametric._base import MaximumLikelihoodQRL
@@ -21,7 +25,8 @@ _FORMS = {"direct": Direct, "cause_specific": CauseSpecific}
 _REMEDY = "parameterization='cause_specific' cannot have this fault."
 
 
-class ParametricCompetingRisksQRL(MaximumLikelihoodQRL):
+@fill_docstring()
+class ParametricCompetingRisksQRL(CumulativeIncidenceMixin, MaximumLikelihoodQRL):
     """The time by which a share of the survivors will have had one of several competing causes.
 
     With F the cumulative incidence of the cause and S all-cause survival, that is the θ at which
@@ -35,10 +40,8 @@ class ParametricCompetingRisksQRL(MaximumLikelihoodQRL):
     ----------
     t0 : float, default=0.0
         The time already survived free of every cause, in the unit of ``y``.
-    quantile : float, default=0.5
-        The share of the survivors.
-    cause : int, default=1
-        The cause of interest.
+    %(quantile)s
+    %(cause)s
     distribution : str, default="gompertz"
         Each cause's baseline H, from those of `ParametricQRL`. The direct form needs incidences
         that can level off below 1, as "gompertz" and "gompertz3" do.
@@ -49,14 +52,7 @@ class ParametricCompetingRisksQRL(MaximumLikelihoodQRL):
     link : {"ph", "po", "odds_rate"}, default="ph"
         Proportional hazards (α → 0), proportional odds (α = 1), or an estimated α for each cause.
         In the cause-specific form it gives the cumulative hazard ``log(1 + α exp(β'z) H(t)) / α``.
-    n_resamples : int, default=500
-        The number of bootstrap replicates.
-    n_jobs : int, optional
-        Workers for grids, profile intervals and the bootstrap. It never changes a result.
-    random_state : int, RandomState or Generator, optional
-        Seeds the bootstrap.
-    verbose : int, default=0
-        Show progress bars.
+    %(resampling)s
 
     Attributes
     ----------
@@ -139,27 +135,17 @@ class ParametricCompetingRisksQRL(MaximumLikelihoodQRL):
             )
         return maximized, optima
 
-    def predict_cumulative_incidence(self, X: Any, times: Any, t0: Any = None) -> Array:
-        """Predict a survivor's chance of having the cause within some times after ``t0``.
+    def _cumulative_hazard(self, X: Array, ages: Array, times: Array) -> Array:
+        hazard = super()._cumulative_hazard(X, ages, times)
+        _warn_of_no_survivors(np.isnan(hazard).any(axis=1))
+        return hazard
 
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features), or None
-            Covariates.
-        times : float or array-like of shape (n_times,)
-            Counted from ``t0``.
-        t0 : float or array-like of shape (n_samples,), optional
-            As for `predict`.
+    def _vet_quantiles(self, X: Array, ages: Array, quantile: float, remaining: Array) -> Array:
+        remaining = self._vet_direct(self._residuals(X, ages, quantile), remaining)
+        return super()._vet_quantiles(X, ages, quantile, remaining)
 
-        Returns
-        -------
-        numpy.ndarray of shape (n_samples, n_times)
-        """
-        incidence = -np.expm1(-self._residual_hazards(X, times, t0))
-        _warn_of_no_survivors(np.isnan(incidence).any(axis=1))
-        return incidence
-
-    def _vetted(self, residuals: ResidualQuantiles, remaining: Array) -> Array:
+    def _vet_direct(self, residuals: ResidualQuantiles, remaining: Array) -> Array:
+        """Catch the rows for which directly modelled incidences add up to more than 1."""
         if not isinstance(residuals.model, Direct):
             return remaining
         _warn_of_no_survivors(remaining == 0)

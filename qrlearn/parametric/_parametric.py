@@ -6,6 +6,10 @@ import numpy as np
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.whole_curve import (
+    SurvivalFunctionMixin,
+)
 from qrlearn._inference.statistic import Statistic
 from qrlearn._optimize.newton import Optimum
 from qrlearn._utils import Array, warn
@@ -16,7 +20,8 @@ from qrlearn.parametric._likelihood import LogLikelihood
 from qrlearn.parametric._outcome import Lifetime
 
 
-class ParametricQRL(MaximumLikelihoodQRL):
+@fill_docstring()
+class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
     """Quantile residual life from a lifetime distribution fitted by maximum likelihood.
 
     With H the cumulative hazard of a subject, the remaining time is
@@ -28,10 +33,8 @@ class ParametricQRL(MaximumLikelihoodQRL):
 
     Parameters
     ----------
-    t0 : float, default=0.0
-        The time already survived, in the unit of ``y``.
-    quantile : float, default=0.5
-        The quantile of the remaining time.
+    %(t0)s
+    %(quantile)s
     distribution : str, default="weibull"
         One of these, with its cumulative hazard:
 
@@ -50,14 +53,7 @@ class ParametricQRL(MaximumLikelihoodQRL):
     landmark : bool, default=False
         Fit the remaining time of those who outlive ``t0``, instead of the whole lifetime. The
         model then assumes nothing about earlier times, and cannot predict from them.
-    n_resamples : int, default=500
-        The number of bootstrap replicates.
-    n_jobs : int, optional
-        Workers for grids, profile intervals and the bootstrap. It never changes a result.
-    random_state : int, RandomState or Generator, optional
-        Seeds the bootstrap.
-    verbose : int, default=0
-        Show progress bars.
+    %(resampling)s
 
     Attributes
     ----------
@@ -127,40 +123,21 @@ class ParametricQRL(MaximumLikelihoodQRL):
     def _maximize(self, likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]:
         return likelihood, likelihood.fit()
 
-    def predict_survival_function(self, X: Any, times: Any, t0: Any = None) -> Array:
-        """Predict the chance of lasting a further time, given survival to ``t0``.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features), or None
-            Covariates.
-        times : array-like of shape (n_times,)
-            Further times, counted from ``t0``.
-        t0 : float or array-like of shape (n_samples,), optional
-            As for `predict`.
-
-        Returns
-        -------
-        numpy.ndarray of shape (n_samples, n_times)
-        """
-        return np.exp(-self._residual_hazards(X, times, t0))
-
+    @fill_docstring()
     def predict_mean(self, X: Any, t0: Any = None) -> Array:
         """Predict the mean remaining time. It leans on the tail far more than a quantile does.
 
         Parameters
         ----------
-        X : array-like or data frame of shape (n_samples, n_features), or None
-            Covariates.
-        t0 : float or array-like of shape (n_samples,), optional
-            As for `predict`.
+        %(X)s
+        %(t0_by_row)s
 
         Returns
         -------
         numpy.ndarray of shape (n_samples,)
             Counted from ``t0``; ``inf`` with a cured fraction or a tail too heavy for a mean.
         """
-        medians = self._residuals(*self._ask(X, t0), 0.5)
+        medians = self._residuals(*self._read_rows(X, t0), 0.5)
         with np.errstate(all="ignore"):
             parts = [
                 self._model.log_mean(p.log_t0, p.inputs(self._estimate)) for p in medians.blocks()

@@ -156,7 +156,7 @@ class ProportionalHazardsQRL(HazardCurvesQRL):
                 "merge, drop or correct it.",
                 ConvergenceWarning,
             )
-        highest = self._curve_quantiles(sample.X[[order[np.argmax(design @ fit.coef)]]], None, None)
+        highest = self._predictions(sample.X[[order[np.argmax(design @ fit.coef)]]])
         if np.isinf(highest.on(self._curves)).all():
             self._warn_unreached(highest, "even for the subject at the highest risk")
 

@@ -4,7 +4,10 @@ from typing import Any
 
 from qrlearn._data.options import check_choice
 from qrlearn._data.sample import Sample
-from qrlearn._estimators.hazard_curves import SurvivalQRL
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.whole_curve import (
+    SurvivalFunctionMixin,
+)
 from qrlearn._inference.statistic import Statistic
 from qrlearn._survival.partial_likelihood import efron_splits
 from qrlearn._survival.risk import RiskTable
@@ -13,7 +16,8 @@ from qrlearn.semiparametric._hazards.base import HazardWald, ProportionalHazards
 from qrlearn.semiparametric._hazards.model import HazardErrors
 
 
-class CoxQRL(SurvivalQRL, ProportionalHazardsQRL):
+@fill_docstring()
+class CoxQRL(SurvivalFunctionMixin, ProportionalHazardsQRL):
     """Quantile residual life read off Cox's proportional hazards model.
 
     The cumulative hazard is ``H(t) * exp(coef @ x)``, with H unspecified, so a positive
@@ -28,21 +32,12 @@ class CoxQRL(SurvivalQRL, ProportionalHazardsQRL):
 
     Parameters
     ----------
-    t0 : float, default=0.0
-        The time already survived.
-    quantile : float, default=0.5
-        The share of survivors who have the event within the predicted time.
+    %(t0)s
+    %(quantile)s
     landmark : bool, default=False
         Fit the survivors at ``t0`` alone, so that the hazards need be proportional only from
         then on.
-    n_resamples : int, default=500
-        The number of bootstrap replicates.
-    n_jobs : int, optional
-        The number of joblib workers. It never changes a result.
-    random_state : int, optional
-        The bootstrap's seed.
-    verbose : int, default=0
-        Show progress bars.
+    %(resampling)s
 
     Attributes
     ----------

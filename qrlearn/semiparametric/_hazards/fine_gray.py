@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 from qrlearn._data.sample import Sample
-from qrlearn._estimators.hazard_curves import CurveQuantiles
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.whole_curve import (
+    CumulativeIncidenceMixin,
+)
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, mahalanobis
 from qrlearn._survival.censoring import fit_censoring
@@ -49,7 +52,8 @@ class GuardedWald(HazardWald):
         return mahalanobis(differences, self._covariance_of(quantities))
 
 
-class FineGrayQRL(ProportionalHazardsQRL):
+@fill_docstring()
+class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
     """Proportional subdistribution hazards of one cause, among the survivors at ``t0``.
 
     The cumulative incidence is ``1 - exp(-H(t) * exp(coef @ x))``, with H unspecified and t
@@ -73,19 +77,9 @@ class FineGrayQRL(ProportionalHazardsQRL):
     quantile : float, default=0.5
         The share of survivors who have the cause within the predicted time. A rare cause needs
         a small one; the coefficients do not depend on it.
-    cause : int, default=1
-        The cause of interest.
-    censoring : "km", "cox" or list of columns, default="km"
-        The model of censoring: one Kaplan-Meier curve, a Cox model on all covariates, or one
-        curve for each combination of the listed columns.
-    n_resamples : int, default=500
-        The number of bootstrap replicates.
-    n_jobs : int, optional
-        The number of joblib workers. It never changes a result.
-    random_state : int, optional
-        The bootstrap's seed.
-    verbose : int, default=0
-        Show progress bars.
+    %(cause)s
+    %(censoring)s
+    %(resampling)s
 
     Attributes
     ----------
@@ -148,31 +142,15 @@ class FineGrayQRL(ProportionalHazardsQRL):
         )
         return table, None
 
-    def predict_cumulative_incidence(self, X: Any, times: Any) -> Array:
-        """Predict a survivor's chance of having the cause within some times after ``t0``.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features)
-            Covariates.
-        times : float or array-like of shape (n_times,)
-            Counted from ``t0``.
-
-        Returns
-        -------
-        numpy.ndarray of shape (n_samples, n_times)
-        """
-        return -np.expm1(-self._hazard(X, times, None))
-
-    def _curve_quantiles(self, X: Array, t0: Any, quantile: float | None) -> CurveQuantiles:
-        quantiles = super()._curve_quantiles(X, t0, quantile)
-        if quantiles.start.any():
+    def _read_rows(self, X: Any, t0: Any) -> tuple[Array, Array]:
+        rows, ages = super()._read_rows(X, t0)
+        if (ages > self._origin).any():
             raise ValueError(
                 f"FineGrayQRL was fitted at t0={self._origin:g}. It has no model of the other "
                 "causes, and so cannot tell who survives to a later t0: fit it again there, or "
                 "use ParametricCompetingRisksQRL."
             )
-        return quantiles
+        return rows, ages
 
     def _statistic(self, method: str) -> Statistic:
         if method == "bootstrap":

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from qrlearn._data import options
 from qrlearn._data.censoring import read_censoring
 from qrlearn._data.sample import Sample
-from qrlearn._estimators.base import BaseQRL
+from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic, Wald, mahalanobis
@@ -34,11 +34,39 @@ from qrlearn.semiparametric._log_linear.equations import (
 )
 from qrlearn.semiparametric._log_linear.horizon import keep_identified_rows, largest_quantile
 from qrlearn.semiparametric._log_linear.jung_jeong_equation import JungJeongEquation
+from qrlearn.semiparametric._log_linear.residual_process import residual_process
 from qrlearn.semiparametric._log_linear.smoothed_score import SmoothedScore
 from qrlearn.semiparametric._log_linear.smoothing import Sandwich
 
+DOCS = {
+    "horizon": """
+        horizon : "auto", float or None, default="auto"
+            How far beyond ``t0`` follow-up can be relied on. Subjects whose quantile lies
+            beyond it say nothing about the coefficients, and are left out of the estimating
+            equation. "auto" takes the time at which the censoring curve falls to 0.1 or becomes
+            imprecise. None is the published estimator, which short follow-up biases.""",
+    "smoothing": """
+        smoothing : None, "fixed" or "iterative", default=None
+            Replace each step of the equation by a normal curve as wide as that fit's standard
+            error. "fixed" takes a rough error from the residual scale; "iterative" updates it
+            by the sandwich. Either way the answer does not depend on the covariates' units.""",
+    "fitted": """
+        params_ : pandas.Series
+            The intercept and the coefficients, which are log time ratios.
+        coef_, intercept_ : numpy.ndarray, float
+            The same, as scikit-learn has them.
+        covariance_ : pandas.DataFrame
+            The sandwich covariance of ``params_``.
+        horizon_ : float
+            The horizon, counted from ``t0``; ``inf`` if there is none. Where censoring depends
+            on covariates each subject has its own, and this is the longest.
+        n_survivors_, n_kept_ : int
+            The rows under observation at ``t0``, and those of them in the estimating equation.""",
+}
+"""The entries that the docstrings of this family share."""
 
-class LogLinearQRL(BaseQRL):
+
+class LogLinearQRL(InferenceMixin):
     """The model log(quantile residual life) = intercept + X @ coef.
 
     A subclass names its `_equation_type`, and may refine `_solve`. After the fit, `_sandwich`
@@ -241,6 +269,9 @@ class LogLinearQRL(BaseQRL):
         if method == "smoothed":
             return SmoothedScore(self._sandwich)
         return Dispersion(cast(SmoothedScore, self._inference("smoothed")))
+
+    def _residual_process(self, by: str | None) -> tuple[pd.Series, Array]:
+        return residual_process(self._sandwich, self._standardizer, self._feature_names, by)
 
     def _refit(self) -> Any:
         """Return the function from bootstrap weights to an estimate."""

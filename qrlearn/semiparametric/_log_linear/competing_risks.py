@@ -2,9 +2,12 @@
 
 from typing import Any
 
+from qrlearn._docstrings import fill_docstring
+from qrlearn.semiparametric._log_linear.base import DOCS
 from qrlearn.semiparametric._log_linear.inverse_weighted import IPCWEquationQRL
 
 
+@fill_docstring(**DOCS)
 class CompetingRisksQRL(IPCWEquationQRL):
     """Log-linear regression of one cause's quantile residual life, under competing risks.
 
@@ -21,47 +24,17 @@ class CompetingRisksQRL(IPCWEquationQRL):
 
     Parameters
     ----------
-    t0 : float, default=0.0
-        The time that subjects have already lasted.
-    quantile : float, default=0.5
-        The quantile of the remaining time.
-    cause : int, default=1
-        The cause of interest, as numbered by ``make_target``.
-    horizon : "auto", float or None, default="auto"
-        How far beyond ``t0`` follow-up can be relied on. Subjects whose quantile lies beyond it
-        say nothing about the coefficients, and are left out of the estimating equation. "auto"
-        takes the time at which the censoring curve falls to 0.1 or becomes imprecise. None is
-        the published estimator, which short follow-up biases.
-    censoring : "km", "cox" or list of columns, default="km"
-        The model of censoring: one Kaplan-Meier curve, a Cox model on all covariates, or a
-        curve for each combination of the listed columns. "km" biases the fit if censoring
-        depends on the covariates.
-    smoothing : None, "fixed" or "iterative", default=None
-        Replace each step of the equation by a normal curve as wide as that fit's standard
-        error. "fixed" takes a rough error from the residual scale; "iterative" updates it by
-        the sandwich. Either way the answer does not depend on the covariates' units.
-    n_resamples : int, default=500
-        The number of bootstrap replicates.
-    n_jobs : int, optional
-        Parallel jobs for grids, intervals and the bootstrap. It never changes a result.
-    random_state : int, optional
-        The bootstrap's seed.
-    verbose : int, default=0
-        Show progress bars.
+    %(t0)s
+    %(quantile)s
+    %(cause)s
+    %(horizon)s
+    %(censoring)s
+    %(smoothing)s
+    %(resampling)s
 
     Attributes
     ----------
-    params_ : pandas.Series
-        The intercept and the coefficients, which are log time ratios.
-    coef_, intercept_ : numpy.ndarray, float
-        The same, as scikit-learn has them.
-    covariance_ : pandas.DataFrame
-        The sandwich covariance of ``params_``.
-    horizon_ : float
-        The horizon, counted from ``t0``; ``inf`` if there is none. Where censoring depends on
-        covariates each subject has its own, and this is the longest.
-    n_survivors_, n_kept_ : int
-        The rows under observation at ``t0``, and those of them in the estimating equation.
+    %(fitted)s
 
     See Also
     --------

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
+from qrlearn._docstrings import fill_docstring
 from qrlearn._inference.statistic import Statistic, mahalanobis
 from qrlearn._inference.variance import influence_covariance
 from qrlearn._survival.risk import scale_rows
 from qrlearn._utils import Array, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning
-from qrlearn.semiparametric._log_linear.base import LogLinearQRL
+from qrlearn.semiparametric._log_linear.base import DOCS, LogLinearQRL
 from qrlearn.semiparametric._log_linear.equations import Cohort, CompleteCaseEquation, IPCWEquation
 from qrlearn.semiparametric._log_linear.horizon import keep_identified_rows
 from qrlearn.semiparametric._log_linear.likelihood_ratio import SmoothedRatio, StepRatio
@@ -21,6 +22,7 @@ _LEAST_SHARE = 0.08  # of the survivors, as an effective size: the usual horizon
 _LEAST_EXPECTED = 5  # subjects on each side of the quantile: the usual rule for a chi-squared test
 
 
+@fill_docstring(**DOCS)
 class EmpiricalLikelihoodQRL(LogLinearQRL):
     """Log-linear regression of the quantile residual life, with empirical-likelihood inference.
 
@@ -35,10 +37,8 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
 
     Parameters
     ----------
-    t0 : float, default=0.0
-        The time that subjects have already lasted.
-    quantile : float, default=0.5
-        The quantile of the remaining time.
+    %(t0)s
+    %(quantile)s
     horizon : "auto", float or None, default="auto"
         Where times are cut, counted from ``t0``. A subject still at risk there is complete, and
         one whose quantile lies beyond it is left out of the equation. "auto" takes the time at
@@ -46,27 +46,11 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
         the fit clearly more precise. None is the published estimator: its last row stands for the
         whole unobserved tail, so that its regions cover less and less often as a study with
         limited follow-up grows.
-    n_resamples : int, default=500
-        The number of bootstrap replicates.
-    n_jobs : int, optional
-        Parallel jobs for regions, intervals and the bootstrap. It never changes a result.
-    random_state : int, optional
-        The bootstrap's seed.
-    verbose : int, default=0
-        Show progress bars.
+    %(resampling)s
 
     Attributes
     ----------
-    params_ : pandas.Series
-        The intercept and the coefficients, which are log time ratios.
-    coef_, intercept_ : numpy.ndarray, float
-        The same, as scikit-learn has them.
-    covariance_ : pandas.DataFrame
-        The sandwich covariance of ``params_``.
-    horizon_ : float
-        The horizon, counted from ``t0``; ``inf`` if there is none.
-    n_survivors_, n_kept_ : int
-        The rows under observation at ``t0``, and those of them in the estimating equation.
+    %(fitted)s
 
     See Also
     --------

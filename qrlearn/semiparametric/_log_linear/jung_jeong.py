@@ -7,10 +7,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
+from qrlearn._docstrings import fill_docstring
 from qrlearn._optimize.grid_search import search_grid
 from qrlearn._utils import Array, warn
 from qrlearn.semiparametric._log_linear.advice import other_censoring_model
-from qrlearn.semiparametric._log_linear.base import LogLinearQRL
+from qrlearn.semiparametric._log_linear.base import DOCS, LogLinearQRL
 from qrlearn.semiparametric._log_linear.equations import Cohort, IPCWEquation
 from qrlearn.semiparametric._log_linear.horizon import MARGIN
 from qrlearn.semiparametric._log_linear.jung_jeong_equation import JungJeongEquation
@@ -18,6 +19,7 @@ from qrlearn.semiparametric._log_linear.precision import low_variance_subsets
 from qrlearn.semiparametric._log_linear.smoothing import Sandwich
 
 
+@fill_docstring(**DOCS)
 class JungJeongQRL(LogLinearQRL):
     """Log-linear regression of the quantile residual life, by Jung, Jeong and Bandos.
 
@@ -31,44 +33,18 @@ class JungJeongQRL(LogLinearQRL):
 
     Parameters
     ----------
-    t0 : float, default=0.0
-        The time that subjects have already lasted.
-    quantile : float, default=0.5
-        The quantile of the remaining time.
-    horizon : "auto", float or None, default="auto"
-        How far beyond ``t0`` follow-up can be relied on. Subjects whose quantile lies beyond it
-        say nothing about the coefficients, and are left out of the estimating equation. "auto"
-        takes the time at which the censoring curve falls to 0.1 or becomes imprecise. None is
-        the published estimator, which short follow-up biases.
-    censoring : "km", "cox" or list of columns, default="km"
-        The model of censoring: one Kaplan-Meier curve, a Cox model on all covariates, or a
-        curve for each combination of the listed columns. "km" biases the fit if censoring
-        depends on the covariates.
+    %(t0)s
+    %(quantile)s
+    %(horizon)s
+    %(censoring)s
     solver : "newton" or "grid", default="newton"
         "newton" takes damped steps from the inverse-weighted estimate, each a linear program.
         "grid" is the published shrinking grid, centred on that solution, and is far slower.
-    n_resamples : int, default=500
-        The number of bootstrap replicates.
-    n_jobs : int, optional
-        Parallel jobs for grids, intervals and the bootstrap. It never changes a result.
-    random_state : int, optional
-        The bootstrap's seed.
-    verbose : int, default=0
-        Show progress bars.
+    %(resampling)s
 
     Attributes
     ----------
-    params_ : pandas.Series
-        The intercept and the coefficients, which are log time ratios.
-    coef_, intercept_ : numpy.ndarray, float
-        The same, as scikit-learn has them.
-    covariance_ : pandas.DataFrame
-        The sandwich covariance of ``params_``.
-    horizon_ : float
-        The horizon, counted from ``t0``; ``inf`` if there is none. Where censoring depends on
-        covariates each subject has its own, and this is the longest.
-    n_survivors_, n_kept_ : int
-        The rows under observation at ``t0``, and those of them in the estimating equation.
+    %(fitted)s
     equation_norm_ : float
         ``S' inv(Z'Z) S`` for the estimating function ``S`` at the estimate: 0 at an exact root.
         The fit warns if it is large.

@@ -1,0 +1,302 @@
+"""Tests, intervals and regions, for an estimator that has a `Statistic`."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from qrlearn._data import options
+from qrlearn._data.sample import Sample
+from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.base import BaseQRL
+from qrlearn._inference.bootstrap import Resampler
+from qrlearn._inference.quantities import Quantities
+from qrlearn._inference.region import ConfidenceRegion, profile_points
+from qrlearn._inference.results import HypothesisTest, Summary
+from qrlearn._inference.statistic import Statistic
+from qrlearn._inference.variance import Influence
+from qrlearn._parallel import one_blas_thread
+from qrlearn._utils import Array, listing, warn
+
+_LEAST_MEAN_WEIGHT = 0.5  # below this the weights are probably shares, and not counts
+
+
+class InferenceMixin(BaseQRL):
+    """A subclass supplies `_methods`, `_predictions` and `_statistic`.
+
+    Its `_fit` calls `_set_parameters`. The other hooks have defaults.
+    """
+
+    _methods: ClassVar[tuple[str, ...]]
+    """The inference methods, default first."""
+
+    _estimate: Array
+    _parameters: Quantities
+    _aliased: Array
+
+    @abstractmethod
+    def _predictions(self, X: Array) -> Quantities:
+        """Return the quantiles of coded rows, as functions of the working parameters."""
+
+    @abstractmethod
+    def _statistic(self, method: str) -> Statistic:
+        """Build one of `_methods`. It is called once a method, when first needed."""
+
+    def _influence(self, quantities: Quantities) -> Influence | None:
+        """Return the rows' influence on the quantities.
+
+        Each column may be off by a factor: only correlations are drawn from it, for simultaneous
+        bands. With None, the bands assume the worst case.
+        """
+        return None
+
+    def _influence_at(self, value: float) -> Influence | None:
+        """Return the influence on the one prediction without covariates, if it had this value."""
+        return self._influence(self._predictions(np.empty((1, 0))))
+
+    def _resolution(self) -> float:
+        """Return how far that prediction moves when it moves at all; 0 if it is smooth."""
+        return 0.0
+
+    def _joint_likelihood(self, times: Array) -> Callable[[float], float] | None:
+        """Return the likelihood ratio that it has one value at all these times, if there is one."""
+        return None
+
+    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Sample:
+        self._n_resamples = options.check_count(self.n_resamples, "n_resamples", 2)
+        sample = super()._prepare(X, y, sample_weight)
+        self._fractional_weights = sample.weight.mean() < _LEAST_MEAN_WEIGHT
+        return sample
+
+    def _predict(self, X: Array) -> Array:
+        quantities = self._predictions(X)
+        return quantities.to_user(quantities.evaluate(self._estimate))
+
+    @fill_docstring()
+    def confidence_interval(
+        self, confidence_level: float = 0.95, method: str | None = None
+    ) -> pd.DataFrame:
+        """Compute an interval for each parameter.
+
+        Parameters
+        ----------
+        %(confidence_level)s
+        %(method)s
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed like ``params_``, with ``lower`` and ``upper``. An open end is infinite, and
+            an aliased coefficient has ``nan``.
+        """
+        check_is_fitted(self)
+        ends = np.full((len(self.params_), 2), np.nan)
+        free = np.flatnonzero(~self._aliased)
+        ends[free] = self._intervals(self._parameters.take(free), confidence_level, method)
+        return pd.DataFrame(ends, index=self.params_.index, columns=["lower", "upper"])
+
+    @fill_docstring()
+    def predict_confidence_interval(
+        self, X: Any, confidence_level: float = 0.95, method: str | None = None
+    ) -> Array:
+        """Compute an interval for each row's quantile. It is not a range for its lifetime.
+
+        Parameters
+        ----------
+        %(X)s
+        %(confidence_level)s
+        %(method)s
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_samples, 2)
+            The lower and upper ends, counted from ``t0``.
+        """
+        rows, index = np.unique(self._encode(X), axis=0, return_inverse=True)
+        return self._intervals(self._predictions(rows), confidence_level, method)[index.ravel()]
+
+    @fill_docstring()
+    def hypothesis_test(
+        self, null: Mapping[str, float], method: str | None = None
+    ) -> HypothesisTest:
+        """Test that some parameters have given values, with the others profiled out.
+
+        Parameters
+        ----------
+        null : mapping
+            Names in ``params_`` and their values under the null hypothesis.
+        %(method)s
+
+        Returns
+        -------
+        HypothesisTest
+            With ``statistic``, ``df`` and ``pvalue``.
+        """
+        if not isinstance(null, Mapping | pd.Series):
+            raise ValueError("null must map parameter names to values, such as {'age': 0}.")
+        null = dict(null)
+        quantities = self._select(list(null))
+        if not all(options.is_number(value) for value in null.values()):
+            raise ValueError(f"The values in null must be finite numbers, not {null!r}.")
+        values = quantities.to_working(np.array([list(null.values())], dtype=float))
+        method = self._method(method)
+        statistic = profile_points(self._inference(method), quantities, values)[0]
+        return HypothesisTest(max(float(statistic), 0.0), len(null), method)
+
+    @fill_docstring()
+    def confidence_region(
+        self,
+        params: str | Sequence[str],
+        confidence_level: float = 0.95,
+        method: str | None = None,
+        grid: Any = None,
+    ) -> ConfidenceRegion:
+        """Compute the joint region of some parameters, with the others profiled out.
+
+        Parameters
+        ----------
+        params : str or sequence of str
+            Names in ``params_``.
+        confidence_level : float, default=0.95
+            The coverage of the region.
+        %(method)s
+        grid : int, sequence of arrays or mapping of arrays, optional
+            The number of points for each parameter, or their values. By default 101 points for
+            one parameter, 31 each for two, 13 for three and 7 for more.
+
+        Returns
+        -------
+        ConfidenceRegion
+            With ``contains``, ``to_frame`` and ``plot``.
+        """
+        names = [params] if isinstance(params, str) else list(params)
+        quantities = self._select(names)
+        level = options.check_probability(confidence_level, "confidence_level")
+        method = self._method(method)
+        statistic, estimate = self._inference(method), self.params_[names]
+        labels = [self._axis_label(name) for name in names]
+        return ConfidenceRegion(
+            statistic, quantities, estimate, level, method, grid, self._workers, labels
+        )
+
+    @fill_docstring()
+    def summary(self, confidence_level: float = 0.95, method: str | None = None) -> pd.DataFrame:
+        """Tabulate the estimates with their intervals.
+
+        Parameters
+        ----------
+        %(confidence_level)s
+        %(method)s
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed like ``params_``, with ``estimate``, ``lower`` and ``upper``. Regressions add
+            ``pvalue``, for no effect, and the effect as a ratio with ``ratio_lower`` and
+            ``ratio_upper``. It prints rounded, and holds the full numbers.
+        """
+        table = self.confidence_interval(confidence_level, method)
+        table.insert(0, "estimate", self.params_)
+        no_effect = self._no_effect()
+        if no_effect:
+            table["pvalue"] = np.nan
+            for name in table.index[~self._aliased].intersection(list(no_effect)):
+                test = self.hypothesis_test({name: no_effect[name]}, method)
+                table.loc[name, "pvalue"] = test.pvalue
+        if ratio := self._ratio_name():
+            with np.errstate(over="ignore"):
+                effects = table.loc[table.index.isin(no_effect), ["estimate", "lower", "upper"]]
+                table[[ratio, "ratio_lower", "ratio_upper"]] = np.exp(effects)
+        return Summary(table)
+
+    def _no_effect(self) -> dict[str, float]:
+        """Return the parameters that the summary tests, each with its value under no effect."""
+        return dict.fromkeys(self._feature_names, 0.0)
+
+    def _ratio_name(self) -> str | None:
+        """Name the summary's column of exponentiated effects, if it has one."""
+        return None
+
+    def _axis_label(self, name: str) -> tuple[str, bool]:
+        """Put a parameter into words, and tell whether it is a time."""
+        if (ratio := self._ratio_name()) and name in self._no_effect():
+            return f"Log {ratio.replace('_', ' ')}: {name}", False
+        return ("Residual life", True) if name == "residual_life" else (name, False)
+
+    # ---- for subclasses
+
+    @cached_property
+    def _statistics(self) -> dict[str, Statistic]:
+        """The methods that have been built so far."""
+        return {}
+
+    @property
+    def _resampler(self) -> Resampler:
+        return Resampler(self._n_resamples, self._seed, self._workers)
+
+    def _set_parameters(
+        self,
+        estimate: Array,
+        parameters: Quantities,
+        names: Sequence[str],
+        aliased: Array | None = None,
+    ) -> None:
+        """Record the working estimate, and how the user's parameters follow from it."""
+        index = pd.Index(names)
+        if index.has_duplicates:
+            raise ValueError(
+                f"The name {listing(index[index.duplicated()])} is taken by another column or by "
+                "one of the model's own parameters. Rename or drop that column of X."
+            )
+        self._estimate, self._parameters = estimate, parameters
+        self._aliased = np.zeros(len(index), dtype=bool) if aliased is None else aliased
+        values = parameters.to_user(parameters.evaluate(estimate))
+        self.params_ = pd.Series(values, index=index, name="estimate")
+
+    def _method(self, method: str | None) -> str:
+        if method is None:
+            return self._methods[0]
+        return options.check_choice(method, "method", self._methods)
+
+    def _inference(self, method: str | None) -> Statistic:
+        check_is_fitted(self)
+        method = self._method(method)
+        self._warn_fractional_weights()
+        return self._built_statistic(method)
+
+    def _built_statistic(self, method: str) -> Statistic:
+        if method not in self._statistics:
+            with one_blas_thread():
+                self._statistics[method] = self._statistic(method)
+        return self._statistics[method]
+
+    def _warn_fractional_weights(self) -> None:
+        if self._fractional_weights:
+            warn(
+                "sample_weight counts subjects, and these weights average well below 1, so the "
+                "study is taken to be that much smaller. Rescale them to a mean of 1 if it is not."
+            )
+
+    def _intervals(self, quantities: Quantities, level: float, method: str | None) -> Array:
+        level = options.check_probability(level, "confidence_level")
+        ends = self._inference(method).intervals(quantities, level, self._workers)
+        return quantities.to_user(ends.T).T
+
+    def _select(self, names: list[str]) -> Quantities:
+        check_is_fitted(self)
+        index = self.params_.index.get_indexer(names)
+        if not names or (index < 0).any() or len(set(names)) < len(names):
+            raise ValueError(
+                f"Name one or more of the parameters {listing(self.params_.index, 30)}, each once; "
+                f"got {names!r}."
+            )
+        if self._aliased[index].any():
+            raise ValueError(
+                f"{listing(np.array(names)[self._aliased[index]])} is aliased (constant or "
+                "collinear), so nothing can be inferred about it. Leave it out."
+            )
+        return self._parameters.take(index)
