@@ -14,6 +14,8 @@ from threadpoolctl import ThreadpoolController
 
 from qrlearn._utils import Note, Notes
 
+_BATCHES = 8  # for each worker: evens out their loads, and sends the function rarely
+
 
 @cache
 def _thread_pools() -> ThreadpoolController:
@@ -61,7 +63,7 @@ class Workers:
             return _run_batch(function, tasks)
         from tqdm.auto import tqdm
 
-        size = -(-len(tasks) // (8 * n_workers))  # few enough batches to send `function` rarely
+        size = -(-len(tasks) // (_BATCHES * n_workers))
         context = get_config(), _this_process()
         jobs = [
             delayed(_run_elsewhere)(function, tasks[start : start + size], *context)

@@ -18,7 +18,7 @@ from qrlearn._data.sample import Sample
 from qrlearn._utils import Array, Note
 from qrlearn.exceptions import NotIdentifiedError
 
-_MOST_REPEATS = 10**6
+_MOST_REPEATS = 10**6  # rows that whole weights may be expanded into; more would stall most models
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,8 @@ from qrlearn._utils import Array, counted, divide, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
 _CELLS = 2**22  # of curves held at a time
-_TINY, _HUGE = 1e-300, 1e300
+_TINY, _HUGE = 1e-300, 1e300  # stand for hazards of 0 and inf, so that their logs stay finite
+_GRID_POINTS = 1500  # times at which a smooth curve is read: across the data, and again far beyond
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,8 @@ class WrappedCurves(Curves):
 
     def _tables(self, X: Array) -> Iterator[tuple[slice, Tabulated]]:
         first, last, smooth = self.sample.time.min(), self.sample.time.max(), self.adapter.smooth
-        wide = np.geomspace(1e-6 * first, 1e6 * last, 1500)
-        grid = np.unique(np.r_[wide, np.geomspace(first / 2, 2 * last, 1500)])
+        wide = np.geomspace(1e-6 * first, 1e6 * last, _GRID_POINTS)
+        grid = np.unique(np.r_[wide, np.geomspace(first / 2, 2 * last, _GRID_POINTS)])
         size = max(1, _CELLS // (len(grid) if smooth else len(self.sample)))
         for row in range(0, len(X), size):
             rows = slice(row, row + size)

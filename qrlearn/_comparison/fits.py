@@ -27,6 +27,7 @@ from qrlearn._utils import Array, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 _TARGET = [("event", np.int64), ("time", float), ("entry", float)]
+_ONE_DRAWN_IN_OF = 20  # replicates on each side: 5%, so that a few infinite ones leave a variance
 
 
 def check_options(
@@ -166,7 +167,7 @@ def join_replicates(
         return PercentileContrast(estimates, least, most, ratio)
     values = np.log(most) if ratio else most
     # An infinite replicate would leave no variance, so the outer 5% are drawn in and allowed for.
-    outer = len(values) // 20
+    outer = len(values) // _ONE_DRAWN_IN_OF
     low, high = np.sort(values, axis=0)[[outer, -1 - outer]]
     known = np.isfinite(high) & np.isfinite(estimates)
     if not known.all():

@@ -29,8 +29,8 @@ from qrlearn._inference.contrasts.common import CommonContrast
 from qrlearn._inference.results import HypothesisTest
 from qrlearn._utils import Array, counted, listing, pvalue_words, warn
 
-_MOST_CELLS = 1000
-_STRATA_DISAGREE = 0.01
+_MOST_CELLS = 1000  # each is a fit of its own; more suggest a continuous variable passed by mistake
+_STRATA_DISAGREE = 0.01  # a p-value; every stratified comparison tests it, so alarms must be rare
 
 
 @fill_docstring()

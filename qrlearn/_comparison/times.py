@@ -31,6 +31,8 @@ from qrlearn._inference.step_test import StepTest
 from qrlearn._inference.variance import correlation_of, influence_covariance
 from qrlearn._utils import Array, warn
 
+_NO_SLOPE = 1e-7  # a gradient this small is the noise of finite differences
+
 
 @fill_docstring()
 def compare_times(
@@ -183,7 +185,7 @@ def _within_one_model(fits: Sequence[Fit]) -> float:
         return 0.0
     between = partial(_change, first.view.residual_life, last.view.residual_life)
     change = Nonlinear(between, (), np.zeros(1, dtype=bool))
-    if np.abs(change.jacobian(first.view.estimate)).max() < 1e-7:
+    if np.abs(change.jacobian(first.view.estimate)).max() < _NO_SLOPE:
         raise ValueError(
             "With constant hazards the residual life is the same at every time by assumption, so "
             "there is nothing to test. Use distribution='weibull', or a one-sample estimator."

@@ -10,7 +10,7 @@ from qrlearn._data.standardize import Standardizer
 from qrlearn._utils import Array
 from qrlearn.exceptions import NotIdentifiedError
 
-_LEAST_MEAN_STRATUM = 5
+_LEAST_MEAN_STRATUM = 5  # rows; with fewer, the strata are probably a continuous column's values
 
 
 def read_censoring(censoring: Any, sample: Sample, coder: ColumnCoder | None) -> dict[str, Array]:

@@ -22,7 +22,7 @@ from qrlearn._data.vectors import (
 from qrlearn._utils import Array, counted, listing
 
 MOST_CELLS = 2**28  # 2 GiB of float64
-_FEW_LEVELS = 20
+_FEW_LEVELS = 20  # so many labels are never taken for identifiers, however few the rows
 _LOOKS_NUMERIC = r"\s*[-+\u2212]?[$€£]?[\d.,'\s]*\d[.,]?(?:[eE][-+]?\d+)?\s*%?\s*"
 
 

@@ -9,6 +9,7 @@ from qrlearn._utils import Array
 
 _BLOCK = 8192  # rows at a time: stays in cache, and needs no second copy of X
 _COLLINEAR = 1e-11  # the share of a column's variance that the earlier ones must leave
+_SAME_RELATION = 1e-3  # of an aliased column's spread: allows for values rounded in storage
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Standardizer:
         """Tell which rows keep the relations that made some columns aliased."""
         mean = self.mean[self.aliased]
         error = X[:, self.aliased] - mean - self.transform(X)[:, 1:] @ self.loading
-        allowed = 1e-3 * np.linalg.norm(self.loading, axis=0) + 1e-7 * np.abs(mean)
+        allowed = _SAME_RELATION * np.linalg.norm(self.loading, axis=0) + 1e-7 * np.abs(mean)
         return np.asarray((np.abs(error) <= allowed).all(axis=1))
 
     def transform(self, X: Array) -> Array:

@@ -28,7 +28,7 @@ _SECONDS |= {"month": 365.25 * _DAY / 12, "year": 365.25 * _DAY}
 _SHORT_UNITS = {"s": "second", "min": "minute", "h": "hour", "D": "day", "d": "day"}
 _SHORT_UNITS |= {"W": "week", "Y": "year", "y": "year"}
 _TIME_NAMES = ("time", "duration")
-_MOST_CODES = 20
+_MOST_CODES = 20  # more kinds of event than this are probably times
 _SWAPPED = "Are time and event swapped? The order is make_target(time, event)."
 
 

@@ -1,4 +1,4 @@
-"""How every estimator reads its question, `X` and `y`."""
+"""How every estimator reads its estimand, `X` and `y`."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -18,7 +18,7 @@ from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
 @dataclass(frozen=True)
 class Estimand:
-    """What a model was fitted to answer. `cause` is None where there is one kind of event."""
+    """What a model estimates. `cause` is None where there is one kind of event."""
 
     t0: float
     quantile: float

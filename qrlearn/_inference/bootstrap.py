@@ -17,6 +17,8 @@ from qrlearn._parallel import Workers
 from qrlearn._utils import Array, finite_rows, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
+_MOST_VALUES = 2**22  # replicates times quantities held at once: 32 MiB
+
 
 def draw_seed(random_state: Any) -> int:
     """Fix a seed up front, so that neither repeated calls nor workers change the replicates."""
@@ -139,7 +141,7 @@ class Bootstrap(Statistic):
 
     def intervals(self, quantities: Quantities, level: float, workers: Workers) -> Array:
         index = np.arange(len(quantities))
-        blocks = np.array_split(index, 1 + len(index) * len(self.draws) // 2**22)
+        blocks = np.array_split(index, 1 + len(index) * len(self.draws) // _MOST_VALUES)
         return np.vstack(
             [percentile_intervals(self.values(quantities.take(block)), level) for block in blocks]
         )

@@ -17,9 +17,10 @@ from qrlearn._inference.statistic import Statistic, critical_value
 from qrlearn._parallel import Workers
 from qrlearn._utils import Array, listing
 
-MOST_POINTS = 2_000_000
-_BLOCK = 16
+MOST_POINTS = 2_000_000  # more would take hours for any statistic that needs a search
+_BLOCK = 16  # points a task; fixed, so that n_jobs cannot change a result
 _DEFAULT_POINTS = {1: 101, 2: 31, 3: 13}
+_MARGIN, _OPEN_MARGIN = 0.2, 2.0  # in widths of the region: room for its border, or to show none
 
 
 class ConfidenceRegion(Stored):
@@ -187,7 +188,7 @@ class ConfidenceRegion(Stored):
         known[~np.isfinite(known)] = np.nan
         low, high = np.nanmin(known, axis=0), np.nanmax(known, axis=0)
         width = np.where(high > low, high - low, np.abs(high) + (high == 0))
-        margin = np.where(np.isfinite(ends), 0.2, 2.0) * width
+        margin = np.where(np.isfinite(ends), _MARGIN, _OPEN_MARGIN) * width
         lower = np.where(
             self._quantities.log, np.maximum(low - margin[0], low / 2), low - margin[0]
         )

@@ -13,6 +13,9 @@ from qrlearn._parallel import Workers
 from qrlearn._utils import Array, finite_rows
 
 _FARTHEST = 4096.0  # still accepted this many steps away means that the end is open
+_CAP = 1e4  # in critical values: keeps an infinite statistic from derailing the root finder
+_OVERSHOOT = 1.1  # aims past the extrapolated end, so that the next step brackets it
+_BLIND_STEP = 0.01  # of the estimate: the first step where there is no standard error to go by
 
 
 def critical_value(level: float, df: int = 1) -> float:
@@ -40,14 +43,14 @@ def find_end(
         # The root of a statistic is nearly linear in the distance, which suits the secant rule.
         if distance not in known:
             value = statistic(centre + distance * step)
-            known[distance] = np.sqrt(np.clip(value, 0.0, 1e4 * critical)) - root
+            known[distance] = np.sqrt(np.clip(value, 0.0, _CAP * critical)) - root
         return known[distance]
 
     inside, outside = 0.0, 1.0
     while excess(outside) <= 0:
         if outside > farthest:
             return np.copysign(np.inf, step)
-        growth = 1.1 * root / max(excess(outside) + root, 0.55 * root)
+        growth = _OVERSHOOT * root / max(excess(outside) + root, 0.55 * root)
         inside, outside = outside, outside * (growth if outside < 4 else 2.0)
     return centre + step * brentq(excess, inside, outside, xtol=tolerance, maxiter=200)
 
@@ -100,7 +103,9 @@ class Statistic(ABC):
     def _interval(self, quantities: Quantities, level: float, index: int) -> list[float]:
         one, critical = quantities.take([index]), critical_value(level)
         centre = one.evaluate(self.estimate)[0]
-        step = np.sqrt(critical) * self.standard_errors(one)[0] or 0.01 * (abs(centre) or 1.0)
+        step = np.sqrt(critical) * self.standard_errors(one)[0] or _BLIND_STEP * (
+            abs(centre) or 1.0
+        )
         if not np.isfinite(centre + step):
             return [-np.inf, np.inf]
 

@@ -15,7 +15,7 @@ from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._survival.risk import RiskTable
 from qrlearn._utils import Array, divide
 
-_VARIANCE_KNOTS = 33  # each costs a pass over the rows; between them the error is about 0.1%
+_VARIANCE_KNOTS = 33  # each costs a pass over the rows; between them the ratio is nearly linear
 
 
 class StepTest(Statistic):

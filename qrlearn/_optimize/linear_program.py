@@ -15,6 +15,12 @@ from qrlearn._survival.risk import take_rows
 from qrlearn._utils import Array
 
 _SMALL = 400  # below this many rows, a step costs the same whatever their number
+_MOST_STEPS = 100  # the method needs a few dozen, almost whatever the size
+_TO_BOUNDARY = 0.9995  # the share of the way that a step may go, which keeps the point interior
+# Shares; a start nearer the boundary makes the first steps short.
+_LOW_START, _HIGH_START = 0.05, 0.95
+_SAMPLED = 200  # rows that locate the edge of the band of nearest rows; it need not be exact
+_INFEASIBLE = 1e-6  # a dual still this far from its constraints has no solution
 
 
 def solve_program(
@@ -82,7 +88,7 @@ def _solve_near(
     crossed = np.zeros(len(y), dtype=bool)
     while size < len(y) / 2:
         distance = np.abs(residual)
-        stride = max(1, size // 200)
+        stride = max(1, size // _SAMPLED)
         near = distance <= np.partition(distance[::stride], size // stride)[size // stride] + 1e-9
         side = np.sign(residual)
         for _ in range(3):
@@ -117,9 +123,9 @@ def _interior_point(
     residual = y - Z @ beta
     scale = weight @ np.abs(residual) + 1e-4
     above, below = np.maximum(residual, 0) + scale / 2, np.maximum(-residual, 0) + scale / 2
-    share = np.full(len(y), np.clip(linear[0], 0.05, 0.95))
+    share = np.full(len(y), np.clip(linear[0], _LOW_START, _HIGH_START))
     spare = 1 - share
-    for _ in range(100):
+    for _ in range(_MOST_STEPS):
         gap = weight @ (share * below + spare * above)
         shortfall = linear - weighted @ share
         if gap < 1e-12 * scale:
@@ -138,10 +144,12 @@ def _interior_point(
             d_below = lift_below - below - to_below * d_share
             d_above = lift_above - above + to_above * d_share
             primal = 1 / max(
-                1.0, -(d_share / share).min() / 0.9995, (d_share / spare).max() / 0.9995
+                1.0, -(d_share / share).min() / _TO_BOUNDARY, (d_share / spare).max() / _TO_BOUNDARY
             )
             dual = 1 / max(
-                1.0, -(d_below / below).min() / 0.9995, -(d_above / above).min() / 0.9995
+                1.0,
+                -(d_below / below).min() / _TO_BOUNDARY,
+                -(d_above / above).min() / _TO_BOUNDARY,
             )
             moved = primal * d_share
             if not corrector:
@@ -158,7 +166,7 @@ def _interior_point(
                 return None
         share, spare = share + moved, spare - moved
         beta, below, above = beta + dual * step, below + dual * d_below, above + dual * d_above
-    if np.abs(shortfall).max() > 1e-6:
+    if np.abs(shortfall).max() > _INFEASIBLE:
         return None
 
     exact = _canonical_point(Z, y, beta, share, spare, scale, anchor)

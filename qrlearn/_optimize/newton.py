@@ -12,6 +12,9 @@ Objective = Callable[[Array], tuple[float, Array, Array]]
 
 _LONGEST_STEP = 4.0  # parameters are standardised, so this is already far
 _SHORTEST_DIVERGENCE = 1e-4  # a strong effect of a rare group moves in steps not much longer
+_MOST_BACKTRACKS = 30  # each cuts the step to a third, which ends at rounding error
+_ARMIJO = 1e-4  # the share of the promised gain that a step must deliver: the usual value
+_STALLED = 1e5  # in tolerances: a search that ends with this much left to gain found no maximum
 
 
 @dataclass(frozen=True)
@@ -70,18 +73,18 @@ def maximize(
         else:
             settled_size = size
         length = min(1.0, min(radius, max(_LONGEST_STEP, np.abs(point).max())) / size)
-        for _ in range(30):
+        for _ in range(_MOST_BACKTRACKS):
             trial = point + length * step
             trial = trial if retract is None else retract(trial)
             found = _evaluate(objective, trial)
-            if found[0] >= value + 1e-4 * length * gain - 1e-14 * abs(value):
+            if found[0] >= value + _ARMIJO * length * gain - 1e-14 * abs(value):
                 break
             length /= 3
         else:
             break
         point, (value, gradient, information) = trial, found
         radius = np.inf if length == 1 else 3 * length * size  # spares the next line search
-    if size > _SHORTEST_DIVERGENCE or gain > 1e5 * tolerance:
+    if size > _SHORTEST_DIVERGENCE or gain > _STALLED * tolerance:
         return Optimum(point, value, information, step, gain)
     if gain <= tolerance and retract is None:
         point, value = point + step, value + gain / 2

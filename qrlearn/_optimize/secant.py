@@ -6,6 +6,12 @@ import numpy as np
 
 from qrlearn._utils import Array
 
+_WIDTHS = (3.0, 2.0, 1.0)  # of the secants, in standard errors: wide at first, to span many steps
+_DAMPING = np.linspace(0.8, 0.2, 8)  # falls, so that the noise of the steps averages out
+_PROGRESS = 0.9  # a round that leaves more than this share of the sum has stalled
+_MOST_CROSSES = 20  # this only polishes a point that is already near
+_NARROWEST = 0.05  # in standard errors: a finer move changes no inference
+
 
 def secant_least_squares(
     function: Callable[[Array], Array], start: Array, axes: Array, enough: float = 0.0
@@ -18,12 +24,12 @@ def secant_least_squares(
     """
     best, value = start, function(start[:, None])[:, 0]
     least = float(value @ value)
-    for width in (3.0, 2.0, 1.0):
+    for width in _WIDTHS:
         point, before = best, least
         ahead, behind = (function(point[:, None] + sign * width * axes) for sign in (1, -1))
         inverse = np.linalg.pinv((ahead - behind) / (2 * width), 1e-6)
         value = function(point[:, None])[:, 0]
-        for damping in np.linspace(0.8, 0.2, 8):
+        for damping in _DAMPING:
             if least <= enough:
                 return best, least
             step = damping * inverse @ value
@@ -31,7 +37,7 @@ def secant_least_squares(
             value = function(point[:, None])[:, 0]
             if value @ value < least * (1 - 1e-6):
                 best, least = point, float(value @ value)
-        if least > 0.9 * before:
+        if least > _PROGRESS * before:
             break
     return best, least
 
@@ -42,8 +48,8 @@ def compass_search(
     """Try a shrinking cross of points around the best so far, for a dip that slopes cannot see."""
     best, least = start, float((function(start[:, None]) ** 2).sum())
     cross, width = np.hstack([axes, -axes]), 1.0
-    for _ in range(20):
-        if least <= enough or width < 0.05:
+    for _ in range(_MOST_CROSSES):
+        if least <= enough or width < _NARROWEST:
             break
         squares = (function(best[:, None] + width * cross) ** 2).sum(axis=0)
         index = int(np.argmax(squares <= squares.min() * (1 + 1e-9)))

@@ -13,7 +13,7 @@ from qrlearn._utils import Array
 from qrlearn.exceptions import NotIdentifiedError
 
 _DRAWS = 20_000  # the band's coverage is then off by about 0.15 points
-_MOST_VALUES = 2**24
+_MOST_VALUES = 2**24  # of influences held at once: 128 MiB
 
 
 def sidak_level(level: float, n_cells: int) -> float:

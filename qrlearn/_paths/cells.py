@@ -15,8 +15,10 @@ from qrlearn._survival.scoring import weighted_quantile
 from qrlearn._utils import Array, Note, Notes, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
-MOST_CELLS = 1000
-_DEFAULT_TIMES = 11
+MOST_CELLS = 1000  # each keeps a fitted model, with its rows
+_DEFAULT_TIMES = 11  # ten equal steps draw a smooth enough curve
+_ENTERED = 0.1  # the share that must have entered before a path starts, or its risk set is thin
+_PASSED = 2 / 3  # the share of the events at which it ends, so that the last fit has some left
 
 
 @dataclass(frozen=True)
@@ -66,11 +68,13 @@ def _default_times(estimator: InferenceMixin, sample: Sample) -> Array:
     """Run from the estimator's own t0 until two thirds of the later events have happened."""
     start = options.check_number(estimator.t0, "t0")
     if len(sample) and sample.entry.min() > start:
-        start = weighted_quantile(sample.entry, sample.weight, 0.1)
+        start = weighted_quantile(sample.entry, sample.weight, _ENTERED)
     events = sample.take((sample.time > start) & (sample.event > 0))
     if not len(events):
         return np.array([start])
-    return np.linspace(start, weighted_quantile(events.time, events.weight, 2 / 3), _DEFAULT_TIMES)
+    return np.linspace(
+        start, weighted_quantile(events.time, events.weight, _PASSED), _DEFAULT_TIMES
+    )
 
 
 def fit_chain(

@@ -26,7 +26,8 @@ from qrlearn._paths.path import ResidualLifePath
 from qrlearn._utils import Array, Notes, held_warnings, listing
 from qrlearn.exceptions import NotIdentifiedError
 
-_MOST_GROUPS = 12
+_MOST_GROUPS = 12  # a plot cannot tell more curves apart
+_SCALE_LEVEL = 0.8  # of the intervals that give the scale: low enough that they are seldom open
 
 
 class PathComparison(Stored):
@@ -247,7 +248,8 @@ def _contrast_correlation(paths: list[ResidualLifePath], cells: Array, ratio: bo
         correlation = path._correlations([view.residual_life for view in path._views])[0]
         with held_warnings(), np.errstate(divide="ignore", invalid="ignore"):
             ends = [
-                path._models[k].predict_confidence_interval(None, 0.8, path.method) for k in place
+                path._models[k].predict_confidence_interval(None, _SCALE_LEVEL, path.method)
+                for k in place
             ]
             width = np.diff(np.log(ends) if ratio else ends).ravel()
         bounded &= np.isfinite(width)

@@ -25,6 +25,7 @@ from qrlearn._utils import held_warnings
 from qrlearn.exceptions import NotIdentifiedError
 
 _CHAIN = 4  # cells that share warm starts; fixed, so that n_jobs cannot change a result
+_BEYOND_BAND = 4  # replicates outside the band: two a side, so that no single one sets an end
 
 
 @fill_docstring()
@@ -149,7 +150,7 @@ def _template(estimator: InferenceMixin, method: str, highest_level: float) -> I
         template.set_params(random_state=draw_seed(estimator.random_state))
     if method == "bootstrap":
         given = options.check_count(estimator.n_resamples, "n_resamples", 2)
-        template.set_params(n_resamples=max(given, math.ceil(4 / (1 - highest_level))))
+        template.set_params(n_resamples=max(given, math.ceil(_BEYOND_BAND / (1 - highest_level))))
     return template
 
 

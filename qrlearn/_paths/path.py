@@ -17,7 +17,7 @@ from qrlearn._paths.drawing import COLUMNS, draw_paths, panels, residual_life_la
 from qrlearn._utils import Array, Notes, held_warnings, listing, warn
 from qrlearn.exceptions import NotIdentifiedError
 
-_MOST_CURVES = 12
+_MOST_CURVES = 12  # a plot cannot tell more apart
 
 
 class ResidualLifePath(Stored):

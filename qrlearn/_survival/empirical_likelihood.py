@@ -12,9 +12,11 @@ from scipy.linalg import lapack
 
 from qrlearn._utils import Array
 
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # Newton needs a handful, and many only at the edge of what the atoms can reach
 _ACCURACY = 1e-11  # of the statistic, relative to 1 + its value
 _EDGE = 1e-11  # a target this close to the edge of what the atoms can reach is out of reach
+_MOST_SHRINK = 0.9  # of any mass in one step, so that all stay positive
+_SHORTEST = 1e-6  # a step cut to this length has met rounding error
 
 
 @dataclass(frozen=True)
@@ -139,21 +141,21 @@ class EmpiricalLikelihood:
             padded[1:-1] = solved[:, 0] - solved[:, 1:] @ multiplier
             change = (padded[:-1] - padded[1:]) / mass
             shrink = -change.min()
-            if drop == np.inf and not shrink < 0.9:
+            if drop == np.inf and not shrink < _MOST_SHRINK:
                 return None
             gain = self.weight @ change**2 + np.abs(self.leaving) @ (padded[1:-1] / survival) ** 2
-            length = 0.9 / max(shrink, 0.9)
+            length = _MOST_SHRINK / max(shrink, _MOST_SHRINK)
             while True:
                 trial = mass * (1 + length * change)
                 trial_survival = _tail_sums(trial[1:])
                 trial_drop = self._drop(trial, trial_survival)
-                if trial_drop <= drop + _ACCURACY * (1 + drop) or length < 1e-6:
+                if trial_drop <= drop + _ACCURACY * (1 + drop) or length < _SHORTEST:
                     break
                 length /= 2
             mass, survival, drop = trial, trial_survival, trial_drop
             # Convergence is quadratic: what remains after this step is about gain times shrink².
             remaining = gain * (np.abs(change).max() ** 2 if self._concave else 1.0)
-            if remaining < _ACCURACY * (1 + drop) or length < 1e-6:
+            if remaining < _ACCURACY * (1 + drop) or length < _SHORTEST:
                 break
         return drop, mass, multiplier, lapack.dpotrs(factor, np.eye(len(factor)))[0]
 
@@ -199,8 +201,8 @@ def _tilt(values: Array, mass: Array) -> Array | None:
         if np.abs(change).max() < 0.1:  # the linearised masses meet the constraints exactly
             tilted = tilted * (1 - change)
             return tilted / tilted.sum()
-        length = 0.9 / max(-change.min(), 0.9)
-        while (trial := mass @ np.log(divisor + length * rise)) < height and length > 1e-6:
+        length = _MOST_SHRINK / max(-change.min(), _MOST_SHRINK)
+        while (trial := mass @ np.log(divisor + length * rise)) < height and length > _SHORTEST:
             length /= 2
         divisor, height = divisor + length * rise, trial
         if divisor.max() > 1 / _EDGE:

@@ -11,6 +11,7 @@ from qrlearn._utils import Array
 
 _MOST_RISK = 1e100  # a diverging fit stops here, so that squares of hazards stay finite
 _MOST_DRAWS = 2**20  # Efron's sum is a quadrature rule: huge weights need no node for each unit
+_MOST_STEPS = 60  # a maximum takes under ten; the rest let a divergence level off
 
 
 @dataclass(frozen=True)
@@ -173,6 +174,6 @@ def fit_partial_likelihood(
         objective,
         np.zeros(X.shape[1]) if start is None else start,
         tolerance=(1e-11 if start is None else 1e-9) * weight[table.failed].sum(),
-        max_iterations=60,
+        max_iterations=_MOST_STEPS,
     )
     return PartialLikelihood(table, X, weight, optimum.point, splits), optimum

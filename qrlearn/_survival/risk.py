@@ -6,8 +6,8 @@ import numpy as np
 
 from qrlearn._utils import Array
 
-_BLOCK = 4096
-_OUT_OF_CACHE = 2**19
+_BLOCK = 4096  # rows at a time, which stay in cache
+_OUT_OF_CACHE = 2**19  # values; from here on, the random reads of an indirect sort dominate
 
 
 def sum_by(index: Array, values: Array, size: int) -> Array:

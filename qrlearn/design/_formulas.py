@@ -10,6 +10,7 @@ from qrlearn._utils import Array
 from qrlearn.design._scenario import Group, Scenario
 
 _NODES = ndtri((np.arange(300) + 0.5) / 300)  # equally likely values of a standard normal
+_EXTINCT = 25  # a cumulative hazard that leaves one subject in 10^11
 
 
 def formula_power(scenario: Scenario, sizes: Array) -> float:
@@ -22,7 +23,7 @@ def _score_power(groups: tuple[Group, ...], sizes: Array, critical: float) -> fl
     """The noncentrality is the statistic of the true curves, least over their common quantile."""
     quantile, (low, high) = groups[0].quantile, sorted(group.residual_life for group in groups)
     # Once a group has all but died out, its curve has no variance left to compute.
-    high = np.clip(25 / max(group.total_rate + group.dropout for group in groups), low, high)
+    high = np.clip(_EXTINCT / max(group.total_rate + group.dropout for group in groups), low, high)
 
     def statistic(share: float) -> float:
         time = low + share * (high - low)

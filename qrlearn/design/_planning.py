@@ -18,7 +18,7 @@ from qrlearn.design._scenario import Scenario
 from qrlearn.design._simulation import simulate_power
 
 _MOST_SIMULATED = 10_000_000  # subjects in one study
-_FEW_EVENTS = 10
+_FEW_EVENTS = 10  # the usual least count for a normal approximation
 
 
 def sample_size(

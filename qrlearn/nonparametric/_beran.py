@@ -20,8 +20,8 @@ from qrlearn._utils import Array, divide
 _NEIGHBOURS = np.arange(-1, 3)[:, None]  # centres are half a bandwidth apart
 _ROUNDING = 1e-9  # a kernel weight below this is a row on the window's very edge
 _WIDER = 5  # how much farther to look for rows to follow, once a window has run out
-_N_CANDIDATES = 16
-_N_PERIODS = 3
+_N_CANDIDATES = 16  # bandwidths; the criterion is flat, so a coarse grid loses little
+_N_PERIODS = 3  # lets the marker's effect change over time, with many events in each
 
 
 def _kernel_shares(marker: Array, bandwidth: float) -> tuple[Array, Array]:

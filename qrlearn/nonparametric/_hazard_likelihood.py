@@ -8,7 +8,8 @@ import numpy as np
 from qrlearn._utils import Array, divide
 
 _BLOCK = 2**16  # entries in one block of steps by event times
-_MOST_ITERATIONS = 200
+_MOST_ITERATIONS = 200  # Newton needs a handful, and more only where its steps are capped
+_MOST_FACTOR = 10  # by which one step may change the distance, so that it never crosses the pole
 
 
 def likelihood_ratios(failures: Array, remaining: Array, quantile: float, steps: Array) -> Array:
@@ -36,7 +37,7 @@ def _solve(failures: Array, remaining: Array, quantile: float, steps: Array) -> 
         survival_odds = 1 / np.expm1(np.minimum(np.log1p(odds).sum(axis=1), 600.0))
         slope = survival_odds * (1 + survival_odds) * (odds / (lasting + failing)).sum(axis=1)
         change = (target - survival_odds) / slope
-        distance = np.clip(distance + change, distance / 10, distance * 10)
+        distance = np.clip(distance + change, distance / _MOST_FACTOR, distance * _MOST_FACTOR)
         if (np.abs(change) <= 1e-8 * distance).all():  # the step just taken squares the error
             break
     lasting = above_pole + distance[:, None]

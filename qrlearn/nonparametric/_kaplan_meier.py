@@ -20,7 +20,7 @@ from qrlearn.nonparametric._hazard_likelihood import likelihood_ratios
 from qrlearn.nonparametric._late_entry import check_late_entry
 
 _LIKELIHOOD_BUDGET = 500**2  # steps times event times: up to 500 event times, all steps are solved
-_LEAST_KNOTS = 24
+_LEAST_KNOTS = 24  # on a long curve the ratio to the score test is smooth, so few suffice
 
 
 @fill_docstring()

@@ -6,7 +6,7 @@ from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._utils import counted, warn
 
 _FEW_ROWS = 5  # one event among fewer rows takes a quarter or more off the curve
-_UNWATCHED_SHARE = 0.05
+_UNWATCHED_SHARE = 0.05  # of the residual life: a shorter gap can bias it only by about as much
 
 
 def check_late_entry(curve: IncidenceCurve, t0: float, estimate: float) -> None:

@@ -24,9 +24,10 @@ from qrlearn.nonparametric._two_sides import Picked, Ratio, TwoSides, with_ratio
 
 _SIDES = ("at or below", "above")
 _FINEST = 1e-12  # of the marker's range: a narrower window cannot be placed in floating point
-_FEW_AT_RISK = 5
-_MOST_BORROWED = 0.2
+_FEW_AT_RISK = 5  # with fewer, one event moves the curve by a quarter or more
+_MOST_BORROWED = 0.2  # of the survival at the quantile: a smaller share can bias it little
 _MISSING_BY_CHANCE = 30  # fewer rows than this can be missing from some windows by chance alone
+_SCALE_LEVEL = 0.8  # of the intervals that give the scale: low enough that they are seldom open
 
 
 @fill_docstring()
@@ -226,7 +227,7 @@ class ThresholdQRL(InferenceMixin):
         influence = np.zeros((len(sample), 2))
         for k, (curve, side) in enumerate(zip(self._curves, self._members, strict=True)):
             # The ratio needs both sides on one scale: that of the log quantile's interval.
-            lower, upper = score_test(curve, quantile).interval(0.8)
+            lower, upper = score_test(curve, quantile).interval(_SCALE_LEVEL)
             direction = curve.quantile_influence(quantile)
             if not (0 < lower < upper < np.inf and direction.any()):
                 return None

@@ -22,6 +22,7 @@ from qrlearn.parametric._statistics import DeltaMethod, Fit, LikelihoodRatio, Re
 
 _EVENTS_A_PARAMETER = 10  # with fewer, a variance is typically a tenth too small
 _WELL_KNOWN = 0.15  # the relative error up to which a skewed estimate is still nearly normal
+_BLOCK = 2**13  # rows times times at once: a quadrature multiplies the memory of each
 
 
 class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
@@ -194,7 +195,7 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
         with np.errstate(all="ignore"):
             parts = [
                 part.model.residual_hazard(part.log_t0, ahead, part.inputs(self._estimate))
-                for part in residuals.blocks(1 + 2**13 // max(len(ahead), 1))
+                for part in residuals.blocks(1 + _BLOCK // max(len(ahead), 1))
             ]
         return np.where(ahead > -np.inf, np.maximum(np.hstack(parts), 0.0), 0.0).T
 

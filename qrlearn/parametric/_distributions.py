@@ -22,6 +22,8 @@ from qrlearn._optimize.autodiff import (
 )
 from qrlearn._utils import Array
 
+_NEGLIGIBLE = -40  # the log of a number that is lost when added to 1
+
 
 class Distribution(ABC):
     """A family of lifetimes. The defaults suit one whose level is the log hazard at time 0."""
@@ -250,12 +252,12 @@ def undo_growth(log_value: Array, rate: Any) -> Array:
     log_size = log_rate + log_value
     falling = -np.log1p(-np.exp(np.minimum(log_size, 0.0)))
     solved = np.log(np.where(rate > 0, softplus(log_size), falling)) - log_rate
-    return np.where(log_size > -40, solved, log_value)
+    return np.where(log_size > _NEGLIGIBLE, solved, log_value)
 
 
 def _log_expm1(log_x: Array) -> Array:
     x = np.exp(log_x)
-    return np.where(log_x > -40, x + np.log(-np.expm1(-x)), log_x)
+    return np.where(log_x > _NEGLIGIBLE, x + np.log(-np.expm1(-x)), log_x)
 
 
 DISTRIBUTIONS: dict[str, Distribution] = {

@@ -16,6 +16,7 @@ _STEPS = np.arange(-24, 25) / 8
 _NODES = expit(np.pi * np.sinh(_STEPS))
 _WEIGHTS = np.pi / 8 * np.cosh(_STEPS) * _NODES * _NODES[::-1]
 _EXTINCT = np.log(36.0)  # at this log cumulative hazard, survival is below rounding error
+_MOST_STEPS = 60  # of Newton's method, which is slow only where the quantile is barely reached
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ class CauseSpecific(Competing):
         late = early < quantile
         lower, before = np.where(late, turn, 0.0), np.where(late, early, 0.0)
         x = np.maximum(lower, np.exp(log_needed))
-        for _ in range(60):
+        for _ in range(_MOST_STEPS):
             missing = quantile - before - self._integral(log_t0, lower, x, inputs)
             step = np.where(reached, missing / self._survival(log_t0, x, inputs), 0.0)
             x = x + step

@@ -10,6 +10,10 @@ from qrlearn.parametric._incidence import Direct
 from qrlearn.parametric._likelihood import LogLikelihood
 from qrlearn.parametric._outcome import Lifetime
 
+_POLE = 1e-6  # a survival at entry this small has been driven there by the search
+_BARRIERS = 0.1 ** np.arange(1, 8)  # tenfold stages, each a good start for the next
+_CLEARANCE = 0.1  # the survival that every row has at a start, well away from the wall at 0
+
 
 def fit_causes(likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]:
     """Return the likelihood that was maximised and the ends of the searches, best first."""
@@ -21,7 +25,7 @@ def fit_causes(likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]
     # A late entrant's event is divided by its survival at entry, so the likelihood has a pole
     # where that is 0. A search that ends there has found nothing.
     entry = likelihood.log_entry
-    pole = entry is not None and _survival(likelihood, entry, point).min() < 1e-6
+    pole = entry is not None and _survival(likelihood, entry, point).min() < _POLE
     # An excess at a share of the events within sampling error leaves the published fit alone.
     if likelihood.weight @ excess <= np.sqrt(likelihood.n_events) / 2 and not pole:
         return likelihood, optima
@@ -57,7 +61,7 @@ def _approach(likelihood: LogLikelihood, starts: list[Array]) -> list[Optimum]:
     model, censored = likelihood.model, likelihood.event == 0
     assert isinstance(model, Direct)
     starts = [_lower_levels(likelihood, start) for start in starts]
-    for barrier in 0.1 ** np.arange(1, 8):
+    for barrier in _BARRIERS:
         staged = replace(model, barrier=barrier, penalty=min(model.penalty, barrier**-2))
         starts = [end.point for end in likelihood.replace(model=staged).maximize(starts)]
         lowest = _survival(likelihood, likelihood.log_time, starts[0])[censored].min(initial=1.0)
@@ -105,7 +109,7 @@ def _lower_levels(likelihood: LogLikelihood, start: Array) -> Array:
     places = likelihood.model.split(likelihood.layout.places)
     levels, point = [own[1] for _, own in places], start.copy()
     for attempt in range(12):
-        if (_survival(likelihood, likelihood.log_time, point) > 0.1).all():
+        if (_survival(likelihood, likelihood.log_time, point) > _CLEARANCE).all():
             break
         point[levels] -= 0.02 * 2**attempt
     return point

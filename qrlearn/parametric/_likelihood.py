@@ -16,6 +16,9 @@ _BLOCK = 8192  # rows at a time, so that the derivatives stay in cache
 _PILOT = 4096  # a large sample starts from the fit to about this many rows
 _FIRST_HEAT = 50  # iterations that each of several starts gets; only the best goes on
 _RIVAL = 10.0  # a maximum this far below the best cannot matter to an interval
+_SAME_HEIGHT = 100  # in tolerances: two searches of one maximum end closer than this
+_PILOT_EVENTS = 20  # for each parameter; with fewer, a pilot is a poor start
+_LEAST_THINNING = 4  # a pilot on a larger part of the rows saves no time
 
 
 @dataclass(frozen=True)
@@ -122,12 +125,12 @@ class LogLikelihood:
             return [run(starts[0])]
         ends = [run(start, max_iterations=_FIRST_HEAT) for start in starts]
         # Of ends at the same height take the earliest, which rounding cannot change.
-        top = max(end.value for end in ends) - 100 * self.tolerance
+        top = max(end.value for end in ends) - _SAME_HEIGHT * self.tolerance
         best = next(end for end in ends if end.value >= top)
         optima = [best if best.divergence is None else run(best.point)]
         for end in sorted(ends, key=lambda end: -end.value):
             rival = end.divergence is None and end.value > optima[0].value - _RIVAL
-            if rival and end.value < optima[-1].value - 100 * self.tolerance:
+            if rival and end.value < optima[-1].value - _SAME_HEIGHT * self.tolerance:
                 optima.append(end)
         return optima
 
@@ -154,8 +157,8 @@ class LogLikelihood:
     def pilot(self) -> "LogLikelihood | None":
         """Thin a large sample, if enough events remain."""
         rows = slice(None, None, max(len(self.event) // _PILOT, 1))
-        enough = np.count_nonzero(self.event[rows]) >= 20 * self.layout.size
-        if rows.step < 4 or not enough:
+        enough = np.count_nonzero(self.event[rows]) >= _PILOT_EVENTS * self.layout.size
+        if rows.step < _LEAST_THINNING or not enough:
             return None
         entry = None if self.log_entry is None else self.log_entry[rows]
         columns = self.log_time[rows], self.event[rows], entry, self.weight[rows]

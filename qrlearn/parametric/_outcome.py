@@ -21,6 +21,9 @@ FOREVER = 30.0
 _STEPS = np.arange(-3.7, 3.0, 1 / 24)
 _LOG_NODES = np.pi / 2 * np.sinh(_STEPS)
 _LOG_WEIGHTS = np.log(np.pi / 48 * np.cosh(_STEPS)) + _LOG_NODES - np.exp(_LOG_NODES)
+_CANCELS = 1e-5  # a difference this small, relative to its terms, has lost five digits
+_LOG_SHORT = np.log(1e3)  # over a thousandth of t0, the midpoint rule is good to six digits
+_CONVERGED = 20  # in logs: the last term of a convergent integral is this far below the largest
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ class Lifetime(OutcomeModel):
         curves = self.hazards[0].curves
         spent = curves(log_t0, inputs)[0]
         added = curves(np.logaddexp(log_t0, log_ahead), inputs)[0] - spent
-        exact = (added > 1e-5 * spent) | (log_ahead > log_t0 - np.log(1e3))
+        exact = (added > _CANCELS * spent) | (log_ahead > log_t0 - _LOG_SHORT)
         if exact.all():
             return added
         return np.where(exact, added, np.exp(log_ahead + self._midway(log_t0, log_ahead, inputs)))
@@ -92,7 +95,7 @@ class Lifetime(OutcomeModel):
         log_ahead = log_end + np.log(-np.expm1(log_t0 - log_end))
         log_ahead = np.where(log_t0 > -np.inf, log_ahead, log_end)
         rough = log_needed - log_hazard
-        cancels = (np.exp(log_needed) < 1e-5 * spent) & (rough < log_t0 - np.log(1e3))
+        cancels = (np.exp(log_needed) < _CANCELS * spent) & (rough < log_t0 - _LOG_SHORT)
         if not cancels.any():
             return log_ahead
         return np.where(cancels, log_needed - self._midway(log_t0, rough, inputs), log_ahead)
@@ -100,7 +103,7 @@ class Lifetime(OutcomeModel):
     def log_mean(self, log_t0: Array, inputs: Inputs) -> Array:
         """Return the log mean residual life, as the integral of the quantiles."""
         terms = self.log_residual(log_t0, _LOG_NODES[:, None], inputs) + _LOG_WEIGHTS[:, None]
-        converges = terms[-1] < terms.max(axis=0) - 20
+        converges = terms[-1] < terms.max(axis=0) - _CONVERGED
         return np.where(converges, logsumexp(np.where(converges, terms, 0.0), axis=0), np.inf)
 
     def _midway(self, log_t0: Array, log_ahead: Array, inputs: Inputs) -> Array:

@@ -20,8 +20,9 @@ from qrlearn.parametric._outcome import FOREVER, OutcomeModel
 
 _Self = TypeVar("_Self", bound="RowQuantities")
 
-_STEP = 2e-5
+_STEP = 2e-5  # about the cube root of rounding error, which is best for central differences
 _BLOCK = 1024  # rows at a time: a quadrature multiplies the memory of each
+_HESSIAN_STEP = 1e-3  # longer, since it differences gradients that are differences themselves
 
 
 @dataclass(frozen=True)
@@ -99,8 +100,8 @@ def curvature(quantities: Quantities, params: Array, values: Array, weight: Arra
     if isinstance(quantities, RowQuantities):
         gaps = quantities.differences(params, values, order=2)
         return quantities.layout.totals(quantities.design, weight, gaps)[1]
-    moved = [quantities.jacobian(params + 1e-3 * step) for step in np.eye(len(params))]
-    hessian = weight @ (np.array(moved) - quantities.jacobian(params)) / 1e-3
+    moved = [quantities.jacobian(params + _HESSIAN_STEP * step) for step in np.eye(len(params))]
+    hessian = weight @ (np.array(moved) - quantities.jacobian(params)) / _HESSIAN_STEP
     return (hessian + hessian.T) / 2
 
 

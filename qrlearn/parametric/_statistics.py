@@ -14,6 +14,15 @@ from qrlearn.parametric._likelihood import LogLikelihood
 from qrlearn.parametric._outcome import FOREVER
 from qrlearn.parametric._quantities import curvature, linearize
 
+_LOST = 0.01  # a gain in log-likelihood that would show in a statistic's second decimal
+_ALONG = 1e-3  # of a gradient: a smaller part along the divergence is the search's noise
+_FIRST_STRIDE = 5  # in standard errors: Newton's method still converges from this far
+_MOST_STRIDES = 25  # they triple on success, so only a constraint out of reach uses them up
+_MOST_RETREATS = 40  # steps back along a divergence, each about one unit of a log parameter
+_RETREAT_DROP = 0.1  # in log-likelihood: enough to find a slope, too little to leave the plateau
+_MOST_STEPS = 40  # within a surface, from a start that is already near
+_MOST_RETRACTIONS = 12  # Newton's method converges in a few, or not at all
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -34,7 +43,7 @@ class Fit:
     @property
     def is_lost(self) -> bool:
         """Whether the likelihood was still rising by enough to change any test."""
-        return self.best.gain > 0.01
+        return self.best.gain > _LOST
 
     @cached_property
     def information(self) -> Array:
@@ -63,7 +72,7 @@ class Fit:
             return np.zeros(len(quantities))
         gradient = np.nan_to_num(quantities.jacobian(self.best.point), posinf=0.0, neginf=0.0)
         move = gradient @ divergence / np.linalg.norm(divergence)
-        return np.sign(move) * (np.abs(move) > 1e-3 * np.linalg.norm(gradient, axis=1))
+        return np.sign(move) * (np.abs(move) > _ALONG * np.linalg.norm(gradient, axis=1))
 
     def unbounded(self, quantities: Quantities) -> Array:
         """Tell which quantities still rise where the likelihood has levelled off."""
@@ -141,8 +150,11 @@ class LikelihoodRatio(Statistic):
         if not (np.isfinite(gap).all() and np.isfinite(gradient).all()):
             return -np.inf
         spread = np.sqrt(((gradient @ start.metric) * gradient).sum(axis=1))
-        left, stride = 1.0, 1 / max(1.0, np.max(np.abs(gap) / np.maximum(spread, 1e-100)) / 5)
-        for _ in range(25):
+        left, stride = (
+            1.0,
+            1 / max(1.0, np.max(np.abs(gap) / np.maximum(spread, 1e-100)) / _FIRST_STRIDE),
+        )
+        for _ in range(_MOST_STRIDES):
             share = max(left - stride, 0.0)
             optimum = surface.maximize(point, share * gap)
             if not np.isfinite(optimum.value):
@@ -192,11 +204,11 @@ class _Start:
     def near(cls, likelihood: LogLikelihood, optimum: Optimum) -> "_Start":
         """Start at a maximum. Back away from a divergence, where no slope is left to follow."""
         point, information = optimum.point, optimum.information
-        for _ in range(0 if optimum.divergence is None else 40):
+        for _ in range(0 if optimum.divergence is None else _MOST_RETREATS):
             trial = point - optimum.divergence
             with np.errstate(all="ignore"):
                 value, _, found = likelihood.derivatives(trial)
-            if not (value > optimum.value - 0.1 and np.isfinite(found).all()):
+            if not (value > optimum.value - _RETREAT_DROP and np.isfinite(found).all()):
                 break
             point, information = trial, found
         ridge = 1e-9 * likelihood.n_events * np.eye(len(point))
@@ -219,13 +231,13 @@ class _Surface:
             self._derivatives,
             retract(near),
             tolerance=max(self.likelihood.tolerance, 1e-8),
-            max_iterations=40,
+            max_iterations=_MOST_STEPS,
             retract=retract,
         )
 
     def _retract(self, target: Array, point: Array) -> Array:
         """Move a point on to the surface by Newton's method; NaN if that fails."""
-        for _ in range(12):
+        for _ in range(_MOST_RETRACTIONS):
             gap, gradient = linearize(self.quantities, point, self.values)
             with np.errstate(all="ignore"):
                 length = np.linalg.norm(gradient, axis=1)

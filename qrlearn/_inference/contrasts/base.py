@@ -15,6 +15,8 @@ RULED_OUT = 1e6
 """Stands in for an infinite signed root, so that arithmetic on it stays finite."""
 
 _FARTHEST = 25.0  # a log ratio; a value still accepted there leaves the interval open
+_FIRST_STEP = 0.1  # a typical standard error of a log ratio; the search adapts from there
+_ACCURACY = 1e-4  # of the place of a minimum, whose value is then right to about its square
 
 
 class Contrast(ABC):
@@ -48,7 +50,7 @@ class Contrast(ABC):
         def statistic(working: float) -> float:
             return self.statistic(float(self.from_working(np.clip(working, -_FARTHEST, _FARTHEST))))
 
-        start, step = float(np.clip(centre, -_FARTHEST, _FARTHEST)), 0.1 * np.sqrt(critical)
+        start, step = float(np.clip(centre, -_FARTHEST, _FARTHEST)), _FIRST_STEP * np.sqrt(critical)
         if np.isfinite(centre):
             ends = [find_end(statistic, start, side * step, critical) for side in (-1, 1)]
         elif statistic(start) > critical:
@@ -171,6 +173,11 @@ class SmoothContrast(Contrast):
         return np.sign(value - estimate) * finite_root(size, value, estimate)
 
 
+def inf_if_ruled_out(statistic: float) -> float:
+    """Undo `RULED_OUT`, of whose square a correlation may have taken the greater part."""
+    return np.inf if statistic > 0.1 * RULED_OUT**2 else float(statistic)
+
+
 def finite_root(root: float, value: float, estimate: float) -> float:
     """Replace an infinite root by a huge one that still slopes towards the estimate."""
     if root < RULED_OUT:
@@ -191,6 +198,6 @@ def least_between(statistic: Callable[[float], float], span: Array, *, beyond: b
         least = minimize_scalar(
             lambda log_value: statistic(float(np.exp(log_value))),
             bounds=(low - min(margin, 2.0), high + min(margin, 2.0)),
-            options={"xatol": 1e-4 * min(high - low, 1.0)},
+            options={"xatol": _ACCURACY * min(high - low, 1.0)},
         ).fun
-    return np.inf if least > 0.1 * RULED_OUT**2 else float(least)
+    return inf_if_ruled_out(least)

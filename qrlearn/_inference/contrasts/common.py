@@ -9,6 +9,7 @@ from qrlearn._inference.contrasts.base import RULED_OUT, Contrast
 from qrlearn._utils import Array
 
 _GRID_POINTS = (33, 13, 13, 13)  # each grid spans the best points of the one before
+_VANISHED = 0.01  # the level at whose interval's end a statistic is all but 0
 
 
 class CommonContrast(Contrast):
@@ -45,7 +46,9 @@ class CommonContrast(Contrast):
         A stratum with an infinite estimate pulls until its own statistic has all but vanished.
         """
         unbounded = [one for one, value in zip(self._strata, own, strict=True) if np.isinf(value)]
-        values = np.concatenate([own, *(self.to_working(one.interval(0.01)) for one in unbounded)])
+        values = np.concatenate(
+            [own, *(self.to_working(one.interval(_VANISHED)) for one in unbounded)]
+        )
         return values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
 
     def _minimize(self, landmarks: Array) -> float:

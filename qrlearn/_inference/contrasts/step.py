@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from qrlearn._data.target import ROUNDING
-from qrlearn._inference.contrasts.base import RULED_OUT, Contrast
+from qrlearn._inference.contrasts.base import Contrast, inf_if_ruled_out
 from qrlearn._inference.contrasts.polyline import Polyline
 from qrlearn._inference.statistic import critical_value
 from qrlearn._inference.step_test import StepTest
@@ -15,7 +15,8 @@ from qrlearn._utils import Array, divide
 _WINDOW = 2.576  # a root's slope is measured across its 99% interval
 _MOST_RAISED = 0.5  # standard errors by which balancing may exceed the minimum
 _ARC = np.linspace(0.0, np.pi / 2, 2001)
-_SWEEPS = 100
+_SWEEPS = 100  # of coordinate descent, which slows down as correlations near 1
+_NARROWEST = 1e-3  # of the widest width, so that an atom has a finite slope
 
 
 class StepContrast(Contrast):
@@ -67,7 +68,7 @@ class StepContrast(Contrast):
         if self._widths is not None:
             balanced = self._balanced(low, high, factor / self._widths)
             least = min(balanced, (np.sqrt(max(least, 0.0)) + self._most_raised) ** 2)
-        return np.inf if least > 0.1 * RULED_OUT**2 else least
+        return inf_if_ruled_out(least)
 
     def interval(self, level: float) -> Array:
         radius = np.sqrt(critical_value(level))
@@ -169,7 +170,7 @@ def _widths(lines: Sequence[Polyline]) -> Array | None:
     if not (np.isfinite(ends).all() and ends.all()):
         return None
     widths = ends[:, 1] - ends[:, 0]  # 0 where one atom holds the whole interval
-    return np.maximum(widths, 1e-3 * (widths.max() or ends.max()))
+    return np.maximum(widths, _NARROWEST * (widths.max() or ends.max()))
 
 
 def _arc(lowered: Polyline, raised: Polyline, radius: float) -> tuple[Array, Array]:

@@ -20,8 +20,9 @@ from qrlearn._utils import Array, divide, listing, warn
 from qrlearn.semiparametric._hazards.model import HazardErrors, HazardFit
 from qrlearn.semiparametric._hazards.subdistribution import SubdistributionTable
 
-_LARGE, _PILOT_STRIDE = 50_000, 16
-_BLOCK = 8192
+_LARGE, _PILOT_STRIDE = 50_000, 16  # from this many rows, a fit of every 16th saves time
+_BLOCK = 8192  # rows at a time, which stay in cache
+_PILOT_EVENTS = 10  # for each parameter; with fewer, a pilot is a poor start
 
 
 class HazardCurves(Curves):
@@ -126,7 +127,7 @@ class ProportionalHazardsQRL(HazardCurvesQRL):
             return None
         pilot = working.take(np.arange(0, len(working), _PILOT_STRIDE))
         table, splits = self._risk_sets(pilot)
-        if np.count_nonzero(table.failed) < 10 * working.X.shape[1] + 10:
+        if np.count_nonzero(table.failed) < _PILOT_EVENTS * working.X.shape[1] + _PILOT_EVENTS:
             return None
         fit = HazardFit.of(table, pilot.X, pilot.weight, splits)
         return None if fit.flat.size else fit.coef

@@ -16,7 +16,9 @@ from qrlearn.semiparametric._hazards.subdistribution import SubdistributionTable
 
 _FLAT = 1e-7  # of the information that a standardised covariate usually gets from each event
 _KNOTS = 64  # times at which the robust variance of the baseline hazard is computed exactly
-_CELLS = 2**22
+_CELLS = 2**22  # rows times knots held at once: 32 MiB
+_ALONG_FLAT = 1e-4  # of a gradient: a smaller part along a flat direction is rounding
+_LOOSE = 1e-3  # the same for a row's curve, in standard deviations of the covariates
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class HazardFit:
     def unbounded(self, gradient: Array) -> Array:
         """Tell which rows of `gradient` have a part along a flat direction."""
         length = np.linalg.norm(gradient, axis=1)
-        return np.linalg.norm(gradient @ self.flat, axis=1) > 1e-4 * length
+        return np.linalg.norm(gradient @ self.flat, axis=1) > _ALONG_FLAT * length
 
     def risk(self, X: Array) -> Array:
         """Return hazard ratios, kept clear of overflow."""
@@ -136,7 +138,7 @@ class HazardErrors:
         total, contrast = self._contrast(X, slope, start, stop)
         variance = divide(noise[stop] - noise[start], total**2)
         variance += ((contrast @ self.covariance) * contrast).sum(axis=1)
-        loose = np.linalg.norm(contrast @ self.fit.flat, axis=1) > 1e-3
+        loose = np.linalg.norm(contrast @ self.fit.flat, axis=1) > _LOOSE
         return np.where(loose, np.inf, np.maximum(variance, 0.0))
 
     def log_influence(self, X: Array, start: Array, stop: Array) -> Array:

@@ -11,7 +11,7 @@ from qrlearn._survival.risk import RiskTable, scale_rows, sum_beyond, sum_by
 from qrlearn._survival.separable import Term, separate, sources
 from qrlearn._utils import Array
 
-_MOST_CELLS = 2**28
+_MOST_CELLS = 2**28  # censoring curves times failure times: 2 GiB of positions
 _KEPT = 4  # terms whose factors are stored; each has one for every failure time
 
 

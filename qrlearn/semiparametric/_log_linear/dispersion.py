@@ -14,6 +14,10 @@ from qrlearn.semiparametric._log_linear.smoothed_score import SmoothedScore, uni
 _ALONE, _IN_TURN = (6.0, 300_000), (0.75, 5_000)
 _COARSE = 1.0  # the mean of a chi-squared with one degree of freedom
 _MOST_CELLS = 2**21  # rows times grid points, in one vectorised block
+_MOST_TURNS = 3  # the directions are nearly separable, so later turns gain little
+_PROGRESS = 0.99  # a turn that leaves more than this share of the statistic has stalled
+_NEGLIGIBLE = 1e-3  # a change in a chi-squared statistic that no test notices
+_OVERCUT = 1.2  # steps are denser near the fit, so a line is cut by more than their excess
 
 
 class Dispersion(Statistic):
@@ -87,11 +91,11 @@ class Dispersion(Statistic):
         directions = free @ right.T / lengths
         beta, best = secant_least_squares(self._whitened, beta, directions)
         reach, most_steps = _ALONE if len(lengths) == 1 else _IN_TURN
-        for _ in range(3):
+        for _ in range(_MOST_TURNS):
             before = best
             for direction in directions.T:
                 beta, best = self._search_line(beta, best, reach * direction, most_steps)
-            if best > 0.99 * before - 1e-3:
+            if best > _PROGRESS * before - _NEGLIGIBLE:
                 break
         return best
 
@@ -106,7 +110,7 @@ class Dispersion(Statistic):
             low, high = fit - np.abs(move), fit + np.abs(move)
             if (excess := equation.count_steps(low, high) / most_steps) <= 1:
                 break
-            span, move = span / (1.2 * excess), move / (1.2 * excess)
+            span, move = span / (_OVERCUT * excess), move / (_OVERCUT * excess)
         else:
             low, high = fit - np.abs(move), fit + np.abs(move)
         rows, fits, sizes = map(np.concatenate, zip(*equation.steps(low, high), strict=True))

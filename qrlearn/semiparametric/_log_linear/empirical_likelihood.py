@@ -20,6 +20,7 @@ from qrlearn.semiparametric._log_linear.regression_likelihood import RegressionL
 
 _LEAST_SHARE = 0.08  # of the survivors, as an effective size: the usual horizon keeps over 0.1
 _LEAST_EXPECTED = 5  # subjects on each side of the quantile: the usual rule for a chi-squared test
+_ALARM = 0.01  # a p-value; every analysis runs the test, so false alarms must be rare
 
 
 @fill_docstring(**DOCS)
@@ -141,7 +142,7 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
             return  # within two standard errors of uncensored data
         # Taking the censoring curve as known errs on the side of silence.
         noise = influence_covariance(scale_rows(excess, c.Z), c.sampling)
-        if (pvalue := chdtrc(len(noise), mahalanobis(imbalance[None], noise)[0])) < 0.01:
+        if (pvalue := chdtrc(len(noise), mahalanobis(imbalance[None], noise)[0])) < _ALARM:
             warn(
                 f"Censoring depends on the covariates (p = {pvalue:.1g}), which biases the "
                 "estimates. Use JungJeongQRL or InverseWeightedQRL with censoring='cox'."

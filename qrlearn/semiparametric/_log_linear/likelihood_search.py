@@ -13,12 +13,17 @@ from qrlearn._utils import Array
 from qrlearn.semiparametric._log_linear.equations import ON_FIT
 from qrlearn.semiparametric._log_linear.regression_likelihood import RegressionLikelihood
 
-EXHAUSTIVE_DIMENSIONS = 2
+EXHAUSTIVE_DIMENSIONS = 2  # sweeps reach every cell of a line or a plane, and no further
 _BESIDE = 1e-7  # in standard errors: a narrower cell is a rounding error
-_MOST_ROUNDS = 20
+_MOST_ROUNDS = 20  # for each dimension; a search usually idles long before
 _WINDOW = 3.0  # in standard errors: a sweep takes in the cuts this near, within these limits
 _CUTS = {1: (2_000, 20_000), 2: (60, 150)}
 _CUTS_IN_TURN, _CHECKS_IN_TURN = (40, 40), 2  # for each of many planes
+_CHECK_BUDGET = 20_000  # exact solves times atoms, in one sweep
+_FEWEST_CHECKS, _MOST_CHECKS = 20, 400  # whatever that budget allows
+_REPEATS = 8  # lines that meet one cell, so leaders are drawn this many times over
+_DOUBT = 100  # a generous bound on the expansion's error, in units of the largest mass
+_LOWEST_TILT = -0.9  # at -1 the row's mass would be infinite
 
 
 class StepSearch:
@@ -36,7 +41,11 @@ class StepSearch:
         self.beta, self.below = start, self.problem.below(start)
         self.best, size = self.problem.solve(self.below), free.shape[1]
         # The smaller the sample, the rougher the ranking and the cheaper a check.
-        n_checks = int(np.clip(20_000 / self.problem.likelihood.weight.sum(), 20, 400))
+        n_checks = int(
+            np.clip(
+                _CHECK_BUDGET / self.problem.likelihood.weight.sum(), _FEWEST_CHECKS, _MOST_CHECKS
+            )
+        )
         rng = np.random.default_rng(0)  # any spread of planes serves, if it is always the same
         idle, patience = 0, 1 if size <= EXHAUSTIVE_DIMENSIONS else size + 1
         for _ in range(_MOST_ROUNDS * size):
@@ -70,10 +79,12 @@ class StepSearch:
         # One cell is met by several lines, always with the same value.
         if not len(change):
             return False
-        leaders = np.argpartition(change, min(8 * n_checks, len(change) - 1))[: 8 * n_checks + 1]
+        leaders = np.argpartition(change, min(_REPEATS * n_checks, len(change) - 1))[
+            : _REPEATS * n_checks + 1
+        ]
         leaders = leaders[np.unique(change[leaders].round(10), return_index=True)[1]]
         # The expansion errs most where one subject carries much of the mass.
-        doubt = 100 * (1 + before) * (local.mass / problem.likelihood.weight).max()
+        doubt = _DOUBT * (1 + before) * (local.mass / problem.likelihood.weight).max()
         for cell in leaders[:n_checks]:
             if local.statistic + change[cell] > self.best.statistic + doubt:
                 break
@@ -90,7 +101,7 @@ class StepSearch:
         sign = np.where(below, -1.0, 1.0)
         tilt = sign * (Z @ local.multiplier) * mass / weight
         if local is self.best:
-            tilt = np.maximum(tilt, -0.9)
+            tilt = np.maximum(tilt, _LOWEST_TILT)
             residual = below - problem.quantile
             shift, cost = mass * ((residual + sign) / (1 + tilt) - residual), np.log1p(tilt)
         else:

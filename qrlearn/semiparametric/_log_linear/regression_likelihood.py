@@ -13,6 +13,8 @@ from qrlearn._utils import Array
 from qrlearn.semiparametric._log_linear.equations import ON_FIT, IPCWEquation
 
 _ACCURACY = 1e-7  # of a smoothed minimum
+_RIDGE = 1e-3  # beside a curvature near 1: keeps a step finite where the ratio is flat
+_MOST_STEPS = 50  # a minimum takes a few; more are spent only along an open end
 
 
 @dataclass(frozen=True)
@@ -92,8 +94,10 @@ class RegressionLikelihood:
             density = found.mass * np.exp(-0.5 * distance**2) / np.sqrt(2 * np.pi)
             slope = (design * density) @ self.Z
             bend = (design * (density * distance * (self.Z @ found.multiplier))) @ design.T
-            information = slope @ found.precision @ slope.T - bend + 1e-3 * np.eye(len(shift))
+            information = slope @ found.precision @ slope.T - bend + _RIDGE * np.eye(len(shift))
             return -found.statistic, -2 * slope @ found.multiplier, 2 * information
 
-        best = maximize(objective, np.zeros(free.shape[1]), tolerance=_ACCURACY, max_iterations=50)
+        best = maximize(
+            objective, np.zeros(free.shape[1]), tolerance=_ACCURACY, max_iterations=_MOST_STEPS
+        )
         return -best.value, start + free @ best.point

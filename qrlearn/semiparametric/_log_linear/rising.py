@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-_KNOTS = (1.5, 2.5, *(2.0**power for power in range(2, 14)))
-_HALVINGS = 3
+_KNOTS = (1.5, 2.5, *(2.0**power for power in range(2, 14)))  # in standard errors
+_HALVINGS = 3  # between knots: to an eighth of a standard error near the usual ends
 
 
 class RisingProfile:
