@@ -18,6 +18,7 @@ nav:
   - Start: index.md
   - Choosing an estimator: choosing.md
   - Input rules and limits: inputs.md
+  - Storing a model: storing.md
   - Coming from other packages: migrating.md
   - Methods:
       - methods/one-sample.md

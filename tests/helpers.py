@@ -1,6 +1,8 @@
 """Data and oracles that several test modules share."""
 
+import inspect
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -22,3 +24,11 @@ def weight_derivative(function, weight, step=1e-6):
     """Differentiate function(weight) by each weight, with central differences."""
     shifts = step * np.eye(len(weight))
     return np.array([(function(weight + h) - function(weight - h)) / (2 * step) for h in shifts])
+
+
+def documented(member, section):
+    """Map each name in a section of a numpydoc docstring to what follows its colon."""
+    sections = re.split(r"^(\w[\w ]*)\n-+\n", inspect.getdoc(member), flags=re.MULTILINE)
+    text = dict(zip(sections[1::2], sections[2::2], strict=True)).get(section, "")
+    heads = (line.partition(" : ") for line in text.splitlines() if line[:1].strip())
+    return {name: kind for names, _, kind in heads for name in names.split(", ")}

@@ -109,11 +109,33 @@ def test_the_manual_shows_the_stored_results(tmp_path):
     assert page.read_text(encoding="utf-8") == text
 
 
+# A cell's note would excuse any miss in it, so the misses are counted too. For each study: its
+# targets, those that it misses, and those that it misses by over two simulation errors.
+KNOWN_MISSES = {
+    "comparisons": (36, 0, 0),
+    "empirical_likelihood": (98, 1, 0),
+    "log_linear": (340, 5, 0),
+    "one_sample": (28, 1, 0),
+    "parametric": (185, 11, 6),
+    "paths": (8, 0, 0),
+    "prevalent_cohorts": (34, 5, 4),
+    "proportional_hazards": (198, 8, 6),
+    "scores": (9, 1, 1),
+    "study_design": (10, 0, 0),
+    "thresholds": (25, 0, 0),
+}
+
+
 @pytest.mark.parametrize("study", study_names())
-def test_every_stored_miss_has_a_reason(study):
-    results = read_results(RESULTS, study)
+def test_the_stored_misses_are_the_known_ones_and_each_has_a_reason(study):
+    results, n_targets, misses = read_results(RESULTS, study), 0, []
     for cell in load_study(study).CELLS:
         result = results[cell_key(cell)]
         assert result.replicates >= 1000 and not result.crashes
-        met = [cell.met(*named) for named in result.figures.items()]
-        assert cell.note or False not in met, cell_key(cell)
+        assert set(cell.targets) <= set(result.figures), cell_key(cell)
+        for named in result.figures.items():
+            n_targets += cell.met(*named) is not None
+            if cell.met(*named) is False:
+                assert cell.note, cell_key(cell)
+                misses.append(not cell.nearly_met(*named))
+    assert (n_targets, len(misses), sum(misses)) == KNOWN_MISSES[study]

@@ -36,7 +36,9 @@ def code(X):
         FRAME.astype({"arm": "category"}).set_axis([7, 7, 2, 0]),
         pl.DataFrame(COLUMNS),
         pl.DataFrame(COLUMNS).cast({"arm": pl.Categorical}),
+        pl.LazyFrame(COLUMNS),
         pa.table(COLUMNS),
+        pa.record_batch(COLUMNS),
         FRAME.to_records(index=False),
     ],
 )

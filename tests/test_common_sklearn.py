@@ -1,5 +1,6 @@
 """Every estimator works as scikit-learn expects."""
 
+import inspect
 import pickle
 
 import numpy as np
@@ -16,6 +17,7 @@ from estimators import (
     study,
     takes,
 )
+from helpers import documented
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
@@ -69,8 +71,13 @@ def test_estimator_checks(estimator, check):
 @for_each()
 def test_the_estimator_is_exported_and_documented(cls):
     assert getattr(qrlearn, cls.__name__) is cls
-    for option in cls().get_params(deep=False):
-        assert option in cls.__doc__
+    entries, options = documented(cls, "Parameters"), inspect.signature(cls).parameters
+    assert list(entries) == list(options)
+    for name, option in options.items():
+        default = repr(option.default).replace("'", '"')
+        assert option.default is None or entries[name].endswith(f"default={default}"), name
+    learned = {name for name in vars(fitted(cls)) if name.endswith("_") and name[0] != "_"}
+    assert learned - {"n_features_in_", "feature_names_in_"} <= set(documented(cls, "Attributes"))
     assert {"t0", "n_resamples", "n_jobs", "random_state", "verbose"} <= set(cls().get_params())
 
 

@@ -4,11 +4,14 @@ import inspect
 import json
 import re
 import runpy
+from functools import reduce
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 from estimators import for_each
+from helpers import documented
+from released.names import public_names
 
 import qrlearn
 
@@ -50,6 +53,19 @@ def public_objects():
 def test_the_reference_has_every_public_name():
     text = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs" / "api").iterdir())
     assert sorted(re.findall(r"^::: (\S+)", text, re.MULTILINE)) == sorted(public_objects())
+
+
+def test_every_public_function_documents_its_arguments():
+    wrong = {}
+    for name in public_names():
+        member = reduce(getattr, name.split(".")[1:], qrlearn)
+        text = inspect.getdoc(member) or ""
+        assert "%(" not in text, name
+        if inspect.isfunction(member) and "Parameters\n---" in text:
+            arguments = set(inspect.signature(member).parameters) - {"self"}
+            if different := arguments ^ set(documented(member, "Parameters")):
+                wrong[name] = different
+    assert wrong == {}
 
 
 @for_each()

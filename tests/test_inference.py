@@ -15,10 +15,12 @@ from scipy import special, stats
 
 from qrlearn import ConfidenceRegion, HypothesisTest
 from qrlearn._data.reading import read_sample
+from qrlearn._data.sample import Sampling
 from qrlearn._inference.bootstrap import Bootstrap, Resampler, percentile_intervals
 from qrlearn._inference.quantities import Linear, Nonlinear
 from qrlearn._inference.results import Summary
 from qrlearn._inference.statistic import Statistic, Wald, critical_value, find_end, mahalanobis
+from qrlearn._inference.variance import influence_covariance
 from qrlearn._parallel import Workers
 from qrlearn.exceptions import NotIdentifiedError
 
@@ -247,3 +249,11 @@ def test_a_progress_bar_shows_only_under_verbose(capsys):
     assert capsys.readouterr() == ("", "")
     assert_array_equal(region(workers=Workers(verbose=1)).statistic, quiet.statistic)
     assert "Grid: 100%" in capsys.readouterr().err
+
+
+def test_a_variance_counts_each_row_as_often_as_its_weight():
+    influence, sampling = np.array([[1.0, 2.0], [-2.0, 0.5]]), Sampling(np.array([2.0, 1.0]))
+    assert influence_covariance(influence, sampling).tolist() == [[6, 3], [3, 8.25]]
+    assert influence_covariance(influence, sampling, diagonal=True).tolist() == [6, 8.25]
+    assert influence_covariance(influence[:, 1], sampling) == 8.25
+    assert influence_covariance(influence, sampling, influence[:, :1]).tolist() == [[6], [3]]

@@ -4,6 +4,9 @@ import ast
 import re
 from pathlib import Path
 
+import pytest
+from estimators import ESTIMATORS, fitted
+
 import qrlearn
 
 PACKAGE = Path(qrlearn.__file__).parent
@@ -63,3 +66,31 @@ def test_numerics_need_neither_pandas_nor_scikit_learn():
     used = {module[0] for _, part, module in imports() if LAYER[part] == "numerics"}
     assert "numpy" in used
     assert not used & {"pandas", "sklearn"}
+
+
+def private_reaches(tree):
+    """Yield the private names that a module takes from objects other than `self`."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "super()"):
+            name = node.attr
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("attr"):
+            name = str(getattr(node.args[1], "value", ""))
+        else:
+            continue
+        if name.startswith("_") and not name.endswith("__"):
+            yield name
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_analyses_leave_the_estimators_private_attributes_alone():
+    private = {name for cls in ESTIMATORS for name in dir(fitted(cls))}
+    slip = ast.parse("self._models[0]._estimand, getattr(model, '_sandwich'), self._workers")
+    assert set(private_reaches(slip)) & private == {"_estimand", "_sandwich"}
+    found = [
+        (path, name)
+        for path, part, tree in modules()
+        if LAYER.get(part) == "analyses"
+        for name in private_reaches(tree)
+        if name in private
+    ]
+    assert found == []

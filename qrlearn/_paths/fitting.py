@@ -110,8 +110,8 @@ def fit_path(
         estimator = estimator[-1]
     if not isinstance(estimator, InferenceMixin):
         raise ValueError(
-            "residual_life_path needs a qrlearn estimator, such as KaplanMeierQRL(), or a "
-            f"pipeline that ends in one, not {estimator!r}."
+            "residual_life_path needs a qrlearn estimator with intervals, such as "
+            f"KaplanMeierQRL(), or a pipeline that ends in one, not {estimator!r}."
         )
     if preprocessing is not None:
         X = preprocessing.fit_transform(X, y)
