@@ -233,6 +233,7 @@ class StoredOptions(Stored):
             vars(self).setdefault(name, default)
 
 
+@cache
 def _defaults(cls: type) -> State:
     """Return the options of qrlearn's nearest constructor: a user's need not store its own."""
     ours = (base for base in cls.__mro__ if _is_ours(base) and "__init__" in vars(base))
@@ -240,10 +241,11 @@ def _defaults(cls: type) -> State:
     return {option.name: option.default for option in options if option.default is not option.empty}
 
 
-def cached_names(cls: type) -> set[str]:
+@cache
+def cached_names(cls: type) -> frozenset[str]:
     """Return the attributes that a class computes when first asked for."""
     members = (member for base in cls.__mro__ for member in vars(base).items())
-    return {name for name, member in members if isinstance(member, cached_property)}
+    return frozenset(name for name, member in members if isinstance(member, cached_property))
 
 
 def _without_caches(cls: type, state: State, seen: dict[int, Any]) -> State:
