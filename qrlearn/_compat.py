@@ -229,7 +229,8 @@ class StoredOptions(Stored):
 
     def __setstate__(self, state: State) -> None:
         super().__setstate__(state)
-        for name, default in _defaults(type(self)).items():
+        cls: type = type(self)
+        for name, default in _defaults(cls).items():
             vars(self).setdefault(name, default)
 
 
