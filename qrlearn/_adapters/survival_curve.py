@@ -201,6 +201,7 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
         adapter = adapt(self.estimator, self.fit_params, self._feature_names, self._seed)
         if sample.entry.any() and not adapter.takes_entry:
             sample, landmark = self._observed_at_t0(sample, adapter, landmark), True
+            self._uses_late_entrants = False
         sample = self._rows_to_fit(sample, landmark)
         # With as many columns as events the model must be penalised, and may need them all.
         used = np.ones(sample.X.shape[1], dtype=bool)

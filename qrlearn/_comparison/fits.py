@@ -191,12 +191,3 @@ def _drawn_in_spread(share: float) -> float:
     edge = -ndtri(share)
     density = np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi)
     return float(np.sqrt(1 - 2 * share - 2 * edge * density + 2 * share * edge**2))
-
-
-def describe(model: InferenceMixin) -> str:
-    """Name what the model estimates, for the heading of a table."""
-    estimand = ModelView(model).estimand
-    if not hasattr(model, "quantile"):
-        return "Mean residual life"
-    name = "Median" if estimand.quantile == 0.5 else f"{estimand.quantile:g}-quantile"
-    return f"{name} residual life" + (f" of cause {estimand.cause}" if estimand.cause else "")

@@ -11,7 +11,6 @@ from qrlearn._comparison.fits import (
     Fit,
     check_horizons,
     check_options,
-    describe,
     join,
     join_replicates,
 )
@@ -22,6 +21,7 @@ from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import read_labels
 from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.heading import describe
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._inference.contrasts.base import Contrast
@@ -136,12 +136,12 @@ def compare_groups(
                     f"The strata have no {contrast} in common ({pvalue_words(pvalue)}), so the "
                     "common estimate and its interval mislead. Read each stratum's in .strata."
                 )
-    model, t0 = every_fit[0].view.model, every_fit[0].view.estimand.t0
+    model, estimand = every_fit[0].view.model, every_fit[0].view.estimand
     return GroupComparison(
         statistic=float(sum(statistics)),
         df=max(sum(part.df for part in parts), 1),
         method=method,
-        title=f"{describe(model)} at t0 = {t0:g} ({type(model).__name__})",
+        title=f"{describe(model, estimand)} at t0 = {estimand.t0:g} ({type(model).__name__})",
         confidence_level=level,
         interpolated=interpolate and parts[0].rough,
         groups=table.droplevel("stratum") if strata is None else table,

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from html import escape
 
 import numpy as np
 import pandas as pd
 
-from qrlearn._inference.results import HypothesisTest
+from qrlearn._inference.results import HypothesisTest, as_html
 from qrlearn._utils import pvalue_words
+
+_COLUMNS = ["survivors", "events", "estimate", "lower", "upper"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,8 +26,7 @@ class _Comparison(HypothesisTest, ABC):
         return "\n".join([self.title, "", self._formatted().to_string(), "", *self._verdicts()])
 
     def _repr_html_(self) -> str:
-        verdicts = "<br>".join(escape(line) for line in self._verdicts())
-        return f"<p><b>{escape(self.title)}</b></p>{self._formatted().to_html()}<p>{verdicts}</p>"
+        return as_html([self.title], self._formatted(), self._verdicts())
 
     @abstractmethod
     def _verdicts(self) -> list[str]:
@@ -36,7 +36,7 @@ class _Comparison(HypothesisTest, ABC):
         return f"Method: {self.method}{', with interpolated steps' if self.interpolated else ''}"
 
     def _formatted(self) -> pd.DataFrame:
-        table = self.to_frame()
+        table = self.to_frame().reindex(columns=_COLUMNS)
         ends = zip(table["lower"], table["upper"], strict=True)
         columns = {
             "survivors": [_count(value) for value in table["survivors"]],
@@ -96,10 +96,11 @@ class GroupComparison(_Comparison):
         """
         if self.confidence_interval is None:
             return self.groups.copy()
-        first, second = self.groups.index.get_level_values("group")[:2]
+        first, second = self.groups.index.get_level_values(-1)[:2]
         name = f"{self.contrast} {second} {'/' if self.contrast == 'ratio' else '-'} {first}"
         overall = [np.nan, np.nan, self.estimate, *self.confidence_interval]
-        rows = list(zip(self.groups.index, self.groups.to_numpy().tolist(), strict=True))
+        own = self.groups.reindex(columns=_COLUMNS)
+        rows = list(zip(own.index, own.to_numpy().tolist(), strict=True))
         if self.groups.index.nlevels == 1:
             rows.append((name, overall))
         elif self.strata is None:
@@ -110,7 +111,7 @@ class GroupComparison(_Comparison):
             rows.append((("common", name), overall))
         labels, numbers = zip(*rows, strict=True)
         index = pd.Index(list(labels)).set_names(self.groups.index.names)
-        return pd.DataFrame(list(numbers), index=index, columns=self.groups.columns)
+        return pd.DataFrame(list(numbers), index=index, columns=_COLUMNS)
 
     def _verdicts(self) -> list[str]:
         claim = "equal groups" if self.estimate is None else f"{self.contrast} = {self.null:g}"

@@ -12,7 +12,6 @@ from qrlearn._comparison.fits import (
     bounds,
     check_horizons,
     check_options,
-    describe,
     estimates_of,
     fit_clone,
     join,
@@ -24,6 +23,7 @@ from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.vectors import read_numbers
 from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.heading import describe
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.contrasts.base import Contrast, finite_root, least_between
 from qrlearn._inference.quantities import Nonlinear, Quantities
@@ -114,7 +114,7 @@ def compare_times(
         statistic=float(statistic),
         df=df,
         method=method,
-        title=f"{describe(model)} ({type(model).__name__})",
+        title=f"{describe(model, fits[0].view.estimand)} ({type(model).__name__})",
         confidence_level=level,
         interpolated=interpolate and isinstance(fits[0].test, StepTest),
         times=pd.DataFrame([fit.row for fit in fits], index=pd.Index(times, name="t0")),

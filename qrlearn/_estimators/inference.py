@@ -13,10 +13,11 @@ from qrlearn._data import options
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.base import BaseQRL
+from qrlearn._estimators.heading import Tally, heading
 from qrlearn._inference.bootstrap import Resampler
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.region import ConfidenceRegion, profile_points
-from qrlearn._inference.results import HypothesisTest, Summary
+from qrlearn._inference.results import HypothesisTest, Summary, annotated
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.variance import Influence
 from qrlearn._parallel import one_blas_thread
@@ -37,6 +38,10 @@ class InferenceMixin(BaseQRL):
     _estimate: Array
     _parameters: Quantities
     _aliased: Array
+    _uses_late_entrants = True
+    """Whether rows that enter after `t0` count in the fit."""
+    _tallies: tuple[Tally, Tally] | None = None
+    """The survivors who are under observation at `t0`, and all of them."""
 
     @abstractmethod
     def _predictions(self, X: Array) -> Quantities:
@@ -70,6 +75,8 @@ class InferenceMixin(BaseQRL):
         self._n_resamples = options.check_count(self.n_resamples, "n_resamples", 2)
         sample = super()._prepare(X, y, sample_weight)
         self._fractional_weights = sample.weight.mean() < _LEAST_MEAN_WEIGHT
+        on_time = Tally.of(sample, self._estimand, sample.entry <= self._estimand.t0)
+        self._tallies = on_time, Tally.of(sample, self._estimand)
         return sample
 
     def _predict(self, X: Array) -> Array:
@@ -197,7 +204,8 @@ class InferenceMixin(BaseQRL):
         pandas.DataFrame
             Indexed like ``params_``, with ``estimate``, ``lower`` and ``upper``. Regressions add
             ``pvalue``, for no effect, and the effect as a ratio with ``ratio_lower`` and
-            ``ratio_upper``. It prints rounded, and holds the full numbers.
+            ``ratio_upper``. It prints rounded, under the question and the numbers of
+            survivors and events, and holds the full numbers.
         """
         table = self.confidence_interval(confidence_level, method)
         table.insert(0, "estimate", self.params_)
@@ -211,7 +219,25 @@ class InferenceMixin(BaseQRL):
             with np.errstate(over="ignore"):
                 effects = table.loc[table.index.isin(no_effect), ["estimate", "lower", "upper"]]
                 table[[ratio, "ratio_lower", "ratio_upper"]] = np.exp(effects)
-        return Summary(table)
+        marked = [(name, float(self.params_[name])) for name in self._marked_parameters()]
+        lines = heading(self, self._estimand, self._tally())
+        return annotated(Summary(table), lines, self._summary_notes(), marked)
+
+    def _summary_notes(self) -> list[str]:
+        """Return the lines to print under the summary."""
+        return []
+
+    def _marked_parameters(self) -> list[str]:
+        """Return the parameters whose rows the summary prints with a *, for a note to explain."""
+        return []
+
+    def _tally(self) -> Tally | None:
+        """Count the rows behind the fit. ``n_survivors_`` shows whether late entrants are in."""
+        if self._tallies is None:
+            return None
+        on_time, everyone = self._tallies
+        only_those = getattr(self, "n_survivors_", None) == on_time.survivors
+        return on_time if only_those or not self._uses_late_entrants else everyone
 
     def _no_effect(self) -> dict[str, float]:
         """Return the parameters that the summary tests, each with its value under no effect."""

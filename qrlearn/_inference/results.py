@@ -1,12 +1,18 @@
 """The result of a hypothesis test, and the summary table."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from html import escape
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from qrlearn._compat import Stored
+
+_Table = TypeVar("_Table", bound="Summary")
 
 
 @dataclass(frozen=True)
@@ -40,28 +46,71 @@ class HypothesisTest(Stored):
 
 
 class Summary(Stored, pd.DataFrame):
-    """A data frame of estimates that prints as a paper would. What is derived from it is plain."""
+    """A data frame of estimates that prints as a paper would. What is derived from it is plain.
+
+    It can be edited in place like any other, so printing relies on no column, row or label.
+    """
+
+    _metadata: ClassVar[list[str]] = ["_heading", "_notes", "_marked"]
+    _heading: Sequence[str] = ()
+    _notes: Sequence[str] = ()
+    _marked: Sequence[tuple[str, float]] = ()
 
     def __repr__(self) -> str:
-        return self._written().to_string()
+        parts = ["\n".join(self._heading), self._written().to_string(), "\n".join(self._notes)]
+        return "\n\n".join(filter(None, parts))
 
     def _repr_html_(self) -> str:
-        return self._written().to_html()
+        return as_html(self._heading, self._written(), self._notes)
 
     def _written(self) -> pd.DataFrame:
-        return pd.DataFrame(
-            {name: [_write(value, name) for value in column] for name, column in self.items()},
-            index=self.index,
+        """Return the cells as text."""
+        cells = [
+            [self._cell(value, name) for value in self.iloc[:, place]]
+            for place, name in enumerate(self.columns)
+        ]
+        written = pd.DataFrame(np.array(cells, dtype=object).reshape(self.shape[::-1]).T)
+        written.index, written.columns = self.index, self.columns
+        if any(marks := [self._is_marked(row) for row in range(len(self))]):
+            written.insert(self.shape[1], "", np.where(marks, "*", ""), allow_duplicates=True)
+        return written
+
+    def _is_marked(self, row: int) -> bool:
+        """Know a marked row by its name, or once that is changed by its estimate."""
+        return any(
+            self.index[row] == name
+            if name in self.index
+            else any(isinstance(cell, float) and cell == estimate for cell in self.iloc[row])
+            for name, estimate in self._marked
         )
 
+    def _cell(self, value: Any, column: Any) -> str:
+        if not isinstance(value, float | np.floating):
+            return "" if value is None or value is pd.NA else str(value)
+        name = re.sub(r"[\W_]", "", str(column)).lower()
+        if np.isnan(value):
+            return "nan" if name == "estimate" else ""
+        if name in ("pvalue", "p") and 0 <= value <= 1:
+            return "<0.001" if value < 0.001 else f"{value:.3f}"
+        if 1e3 <= abs(value) < 1e9:
+            return f"{value:.0f}"
+        return f"{value:#.4g}" if value else "0"
 
-def _write(value: object, column: str) -> str:
-    if not isinstance(value, float):
-        return str(value)
-    if np.isnan(value):
-        return "nan" if column == "estimate" else ""
-    if column == "pvalue":
-        return "<0.001" if value < 0.001 else f"{value:.3f}"
-    if 1e3 <= abs(value) < 1e9:
-        return f"{value:.0f}"
-    return f"{value:#.4g}" if value else "0"
+
+def annotated(
+    table: _Table,
+    heading: Sequence[str] = (),
+    notes: Sequence[str] = (),
+    marked: Sequence[tuple[str, float]] = (),
+) -> _Table:
+    """Give a table lines to print over and under it, and the names and estimates to mark."""
+    table._heading, table._notes, table._marked = tuple(heading), tuple(notes), tuple(marked)
+    return table
+
+
+def as_html(heading: Sequence[str], table: pd.DataFrame, notes: Sequence[str]) -> str:
+    """Set a table between its lines. The classes keep a notebook from reading $ as a formula."""
+    over, under = (
+        f"<p>{'<br>'.join(map(escape, lines))}</p>" if lines else "" for lines in (heading, notes)
+    )
+    return f'<div class="tex2jax_ignore mathjax_ignore">{over}{table.to_html()}{under}</div>'

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,93 +12,25 @@ from sklearn.base import clone
 from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 
-from qrlearn._axes import COLORS, get_axes
 from qrlearn._data import options
 from qrlearn._data.columns import count_rows
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import as_pandas, check_length, read_numbers
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inputs import Estimand
-from qrlearn._inference.results import Summary
 from qrlearn._parallel import Workers
 from qrlearn._utils import Array, Note, Notes, counted, listing, warn
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.metrics import concordance_index, d2_pinball_score, make_scorer, pinball_loss
 from qrlearn.metrics._scorers import estimand_of
 from qrlearn.model_selection._split import EventStratifiedKFold
+from qrlearn.model_selection._table import ModelComparison
 
 _METRICS = {
     "d2_pinball": (d2_pinball_score, "D²"),
     "neg_pinball_loss": (pinball_loss, "negative pinball loss"),
     "concordance": (concordance_index, "concordance"),
 }
-_PAIRED = ["difference", "std_error", "lower", "upper", "pvalue"]
-
-
-class ModelComparison(Summary):
-    """The table of ``compare_models``: a data frame with one row a model, best first.
-
-    Its columns are the mean ``score`` and its ``std`` over the folds; the ``difference`` from
-    the best model with its ``std_error``, interval (``lower``, ``upper``) and ``pvalue``; and the
-    number of folds in which the model ``failed``.
-
-    Attributes
-    ----------
-    fold_scores : pandas.DataFrame
-        One row a fold and one column a model.
-    """
-
-    _metadata: ClassVar[list[str]] = ["fold_scores", "_label"]
-
-    def _written(self) -> pd.DataFrame:
-        shown = self.to_frame()
-        if "failed" in shown and not shown["failed"].any():
-            shown = shown.drop(columns="failed")
-        fixed = [name for name in shown.select_dtypes(float) if name != "pvalue"]
-        written = Summary(shown)._written()
-        written[fixed] = shown[fixed].map(partial(self._write, extra=1))
-        # The best model's comparison with itself says nothing.
-        written.loc[self["score"].idxmax(), written.columns.intersection(_PAIRED)] = ""
-        return written
-
-    def _write(self, value: float, extra: int = 0) -> str:
-        """Write a value to the decimals that give the largest score three digits, or more."""
-        digits = max(0, 2 + extra - int(np.floor(np.log10(self["score"].abs().max() or 1.0))))
-        return "" if np.isnan(value) else f"{round(value, digits) + 0.0:.{digits}f}"
-
-    def to_frame(self) -> pd.DataFrame:
-        """Return the table as a plain data frame.
-
-        Returns
-        -------
-        pandas.DataFrame
-        """
-        return pd.DataFrame(self, copy=True)
-
-    def plot(self, *, ax: Any = None) -> Any:
-        """Draw each model's difference from the best, with its interval and its folds.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; a new figure by default.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        ax, place = get_axes(ax), np.arange(len(self))
-        folds = self.fold_scores[self.index].sub(self.fold_scores[self["score"].idxmax()], axis=0)
-        folds = folds.where(np.tile(self["score"].notna(), (len(folds), 1)))
-        ax.axvline(0, color="0.4", ls="--", lw=1)
-        ax.plot(folds.T.to_numpy().ravel(), place.repeat(len(folds)) + 0.18, "|", color="0.55")
-        ax.hlines(place, self["lower"], self["upper"], color=COLORS[0], lw=1.8)
-        ax.plot(self["difference"], place, "o", color=COLORS[0])
-        shown = [self._write(score) or "failed" for score in self["score"]]
-        ax.set_yticks(place, [f"{n} ({s})" for n, s in zip(self.index, shown, strict=True)])
-        ax.set_ylim(len(self) - 0.4, -0.6)
-        ax.set_xlabel(self._label)
-        return ax
 
 
 @fill_docstring()

@@ -93,6 +93,7 @@ class ThresholdQRL(InferenceMixin):
     """
 
     _methods = ("bootstrap", "score")
+    _uses_late_entrants = False
 
     def __init__(
         self,

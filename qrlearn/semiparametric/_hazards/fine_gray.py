@@ -1,5 +1,6 @@
 """Residual life read off Fine and Gray's model."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,8 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
         The same as an array.
     log_likelihood_ : float
         The weighted log partial likelihood. Its differences are not chi-squared.
+    censoring_ : str or list
+        The model of censoring that was used.
 
     References
     ----------
@@ -107,6 +110,7 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
     """
 
     _methods = ("wald", "bootstrap", "plain")
+    _uses_late_entrants = False
 
     def __init__(
         self,
@@ -132,6 +136,7 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
     def _fit(self, sample: Sample) -> None:
         self._origin = self._estimand.t0
         self._fit_hazards(sample.observed_at(self._origin), self.censoring)
+        self.censoring_ = copy.copy(self.censoring)
 
     def _risk_sets(self, sample: Sample, **censoring: Array) -> tuple[RiskTable, Array | None]:
         failed, censored = sample.event == self._estimand.cause, sample.event == 0

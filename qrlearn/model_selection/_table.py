@@ -1,0 +1,96 @@
+"""The table of a comparison of models."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from qrlearn._axes import COLORS, get_axes
+from qrlearn._inference.results import Summary
+from qrlearn._utils import listing
+
+_PAIRED = ["difference", "std_error", "lower", "upper", "pvalue"]
+_ON_THE_SCORES_SCALE = ["score", "std", *_PAIRED[:-1]]
+
+
+class ModelComparison(Summary):
+    """The table of ``compare_models``: a data frame with one row a model, best first.
+
+    Its columns are the mean ``score`` and its ``std`` over the folds; the ``difference`` from
+    the best model with its ``std_error``, interval (``lower``, ``upper``) and ``pvalue``; and the
+    number of folds in which the model ``failed``.
+
+    Attributes
+    ----------
+    fold_scores : pandas.DataFrame
+        One row a fold and one column a model.
+    """
+
+    _metadata: ClassVar[list[str]] = [*Summary._metadata, "fold_scores", "_label"]
+
+    def _written(self) -> pd.DataFrame:
+        written = super()._written()
+        # The best model's comparison with itself says nothing.
+        is_best = np.flatnonzero(self._numbers("difference") == 0)[:1]
+        written.iloc[is_best, np.flatnonzero([name in _PAIRED for name in written])] = ""
+        none_failed = (self._numbers("failed") == 0).all()
+        return written.loc[:, [not (none_failed and name == "failed") for name in written]]
+
+    def _numbers(self, name: str) -> np.ndarray:
+        """Return a column, or NaN if an edit has taken it away or turned it into text."""
+        names = list(self.columns)
+        column = self.iloc[:, names.index(name)] if name in names else None
+        if column is None or column.dtype.kind not in "fiu":
+            return np.full(len(self), np.nan)
+        return column.to_numpy(float, na_value=np.nan)
+
+    def _cell(self, value: Any, column: Any) -> str:
+        if column in _ON_THE_SCORES_SCALE and isinstance(value, float):
+            return self._write(value, extra=1)
+        return super()._cell(value, column)
+
+    def _write(self, value: float, extra: int = 0) -> str:
+        """Write a value to the decimals that give the largest score three digits, or more."""
+        scores = np.abs(self._numbers("score"))
+        largest = scores[np.isfinite(scores)].max(initial=0.0)
+        if not largest or not np.isfinite(value):
+            return super()._cell(value, None)
+        digits = max(0, 2 + extra - int(np.floor(np.log10(largest))))
+        return f"{round(value, digits) + 0.0:.{digits}f}"
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the table as a plain data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return pd.DataFrame(self, copy=True)
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw each model's difference from the best, with its interval and its folds.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        if gone := [name for name in ("score", "difference", "lower", "upper") if name not in self]:
+            raise ValueError(f"The plot needs the columns {listing(gone)}: edit a copy instead.")
+        ax, place = get_axes(ax), np.arange(len(self))
+        best = self.fold_scores.dropna(how="all").mean(skipna=False).idxmax()
+        folds = self.fold_scores.sub(self.fold_scores[best], axis=0).reindex(columns=self.index)
+        folds = folds.where(np.tile(self["score"].notna(), (len(folds), 1)))
+        ax.axvline(0, color="0.4", ls="--", lw=1)
+        ax.plot(folds.T.to_numpy().ravel(), place.repeat(len(folds)) + 0.18, "|", color="0.55")
+        ax.hlines(place, self["lower"], self["upper"], color=COLORS[0], lw=1.8)
+        ax.plot(self["difference"], place, "o", color=COLORS[0])
+        shown = [self._write(score) or "failed" for score in self["score"]]
+        ax.set_yticks(place, [f"{n} ({s})" for n, s in zip(self.index, shown, strict=True)])
+        ax.set_ylim(len(self) - 0.4, -0.6)
+        ax.set_xlabel(self._label)
+        return ax
