@@ -1,5 +1,6 @@
 """What all plots share. matplotlib is imported only when something is drawn."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from qrlearn._utils import Array
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLORS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+AS_WRITTEN = {"parse_math": False}
+"""The properties of any text that holds the user's words, in which $ starts no formula."""
 
 
 def get_axes(ax: Any) -> Any:
@@ -26,10 +29,32 @@ def with_unit(label: str, unit: str | None) -> str:
     return f"{label} ({unit})" if unit else label
 
 
-def legend_above(ax: Any, *entries: Any) -> None:
+def set_labels(ax: Any, x: Any = None, y: Any = None) -> None:
+    """Label the axes, with the text as it is written."""
+    for axis, label in [(ax.xaxis, x), (ax.yaxis, y)]:
+        if label is not None:
+            axis.set_label_text(label, **AS_WRITTEN)
+
+
+def draw_legend(parent: Any, keys: Sequence[tuple[str, Any]] | None = None, **style: Any) -> None:
+    """Give axes or a figure a legend of labels and their artists, with the text as it is written.
+
+    By default it has the axes' labelled artists.
+    """
+    if keys is None:
+        keys = list(zip(*parent.get_legend_handles_labels()[::-1], strict=True))
+    # matplotlib leaves out a label that starts with _, so the labels go in afterwards.
+    legend = parent.legend(
+        [artist for _, artist in keys], ["-"] * len(keys), frameon=False, **style
+    )
+    for text, (label, _) in zip(legend.get_texts(), keys, strict=True):
+        text.set(text=label, **AS_WRITTEN)
+
+
+def legend_above(ax: Any, keys: Sequence[tuple[str, Any]] | None = None) -> None:
     """Put the legend over the axes, where it hides no data."""
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1.02), "borderaxespad": 0, "ncols": 3}
-    ax.legend(*entries, frameon=False, fontsize="small", columnspacing=1.2, **place)
+    draw_legend(ax, keys, fontsize="small", columnspacing=1.2, **place)
 
 
 def frame_limits(main: Array, extra: Array, null: float | None, log: bool) -> tuple[float, float]:

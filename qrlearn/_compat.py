@@ -124,11 +124,11 @@ _MOVED: dict[str, dict[str, str]] = {
     },
     "semiparametric._survival_curve": {
         "SurvivalCurveQRL": "_adapters.survival_curve.SurvivalCurveQRL",
-        "WrappedCurves": "_adapters.survival_curve.WrappedCurves",
+        "WrappedCurves": "_adapters.curves.WrappedCurves",
     },
     "semiparametric._wrapped": {
         "Adapter": "_adapters.libraries.Adapter",
-        "LifelinesAdapter": "_adapters.libraries.LifelinesAdapter",
+        "LifelinesAdapter": "_adapters.lifelines_fitters.LifelinesAdapter",
     },
 }
 
@@ -141,6 +141,8 @@ def _upgrade_estimator(state: State) -> State:
     new_names = {"_question": "_estimand", "_law": "_model"}
     if "_fitted_names" in state:
         state["_fitted_names"] = [new_names.get(name, name) for name in state["_fitted_names"]]
+        state["_fitted_names"].append("_answers_as_stored")  # so that a new fit forgets it
+        state["_answers_as_stored"] = True
     return _rename(state, **new_names)
 
 

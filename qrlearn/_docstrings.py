@@ -1,13 +1,19 @@
 """The entries that several docstrings share, each written once."""
 
+import inspect
 import re
 import textwrap
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _Documented = TypeVar("_Documented")
 
 PLACEHOLDER = re.compile(r"^( *)%\((\w+)\)s$", re.MULTILINE)
+
+_VERBOSE = """
+        verbose : int, optional
+            Show progress bars if positive, and none if 0. With None, work that takes over a few
+            seconds shows one in a terminal or notebook."""
 
 _SHARED = {
     # The options of estimators
@@ -32,9 +38,9 @@ _SHARED = {
             The number of joblib workers for grids, intervals and the bootstrap. It never changes
             a result.
         random_state : int, RandomState or Generator, optional
-            Seeds the bootstrap, and all else that is random in the fit.
-        verbose : int, default=0
-            Show progress bars if positive.""",
+            Seeds the bootstrap, and all else that is random in the fit."""
+    + _VERBOSE,
+    "verbose": _VERBOSE,
     # The arguments of their methods
     "X": """
         X : array-like or data frame of shape (n_samples, n_features), or None
@@ -73,7 +79,17 @@ def fill_docstring(**own: str) -> Callable[[_Documented], _Documented]:
 
     def fill(documented: _Documented) -> _Documented:
         if documented.__doc__:  # python -OO drops it
-            documented.__doc__ = PLACEHOLDER.sub(entry, documented.__doc__)
+            text = PLACEHOLDER.sub(entry, documented.__doc__)
+            documented.__doc__ = _with_own_defaults(text, documented)
         return documented
 
     return fill
+
+
+def _with_own_defaults(text: str, documented: Any) -> str:
+    """State the default of an option that its shared entry calls optional, if it is not None."""
+    for name, option in inspect.signature(documented).parameters.items():
+        if option.default is not None and option.default is not option.empty:
+            head = rf"^( *{name} : .*), optional$"
+            text = re.sub(head, rf"\1, default={option.default!r}", text, flags=re.MULTILINE)
+    return text

@@ -4,8 +4,8 @@ import inspect
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sized
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -18,6 +18,8 @@ Notes: TypeAlias = list["Note"]
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _HELD: ContextVar[Notes | None] = ContextVar("held_warnings", default=None)
+_SAID: ContextVar[set["Note"] | None] = ContextVar("warnings_of_this_call", default=None)
+_LONGEST = 120  # characters of one value in a message
 
 
 @dataclass(frozen=True)
@@ -29,12 +31,6 @@ class Note:
     kind: str
     """The line that raised it. It tells warnings apart, whatever their numbers and wording."""
 
-    @classmethod
-    def of(cls, caught: warnings.WarningMessage) -> "Note":
-        """Convert a recorded warning, qrlearn's or another library's."""
-        kind = getattr(caught.message, "qrlearn_kind", f"{caught.filename}:{caught.lineno}")
-        return cls(str(caught.message).strip(), caught.category, kind)
-
     def relay(self, prefix: str = "") -> None:
         """Warn, pointing at the first line outside qrlearn."""
         note = replace(self, message=prefix + self.message)
@@ -42,12 +38,14 @@ class Note:
             if note not in notes:
                 notes.append(note)
             return
+        if (said := _SAID.get()) is not None:
+            if note in said:
+                return
+            said.add(note)
         frame, level = inspect.currentframe(), 1
         while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
             frame, level = frame.f_back, level + 1
-        warning = note.category(note.message)
-        vars(warning)["qrlearn_kind"] = note.kind
-        warnings.warn(warning, stacklevel=level)
+        warnings.warn(note.message, note.category, stacklevel=level)
 
 
 def first_of_each_kind(notes: Notes) -> Notes:
@@ -58,15 +56,38 @@ def first_of_each_kind(notes: Notes) -> Notes:
     return list(first.values())
 
 
+def relay_labelled(notes: Iterable[tuple[str, Notes]]) -> None:
+    """Pass on the notes of named parts of a job. What several parts say alike is said once."""
+    labels: dict[Note, list[str]] = {}
+    for label, some in notes:
+        for note in some:
+            labels.setdefault(note, []).append(label)
+    for note, which in labels.items():
+        more = f" and {len(which) - 3} more" if len(which) > 3 else ""
+        note.relay(f"{', '.join(which[:3])}{more}: ")
+
+
+@contextmanager
+def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    """Give a variable a value for a while, in this thread alone."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def each_warning_once() -> AbstractContextManager[None]:
+    """Return a context in which `warn` does not repeat itself."""
+    return setting(_SAID, set())
+
+
 @contextmanager
 def held_warnings() -> Iterator[Notes]:
     """Collect what `warn` would say, each once. Unlike a filter, this is safe among threads."""
     notes: Notes = []
-    token = _HELD.set(notes)
-    try:
+    with setting(_HELD, notes):
         yield notes
-    finally:
-        _HELD.reset(token)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -75,11 +96,22 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     Note(message, category, f"{caller.f_globals['__name__']}:{caller.f_lineno}").relay()
 
 
+def brief(value: Any) -> str:
+    """Quote a value for a message, on one line. An array or a long list is only described."""
+    text = repr(value.item() if isinstance(value, np.generic) else value)
+    if len(text) <= _LONGEST and "\n" not in text:
+        return text
+    if isinstance(value, Sized) and not isinstance(value, str | bytes):
+        size = (getattr(value, "shape", None) or [len(value)])[0]
+        return f"<{type(value).__name__} of length {size:,}>"
+    return " ".join(text[:_LONGEST].split()) + "..."
+
+
 def listing(items: Iterable[Any], most: int = 8) -> str:
     """Quote the first few items for a message."""
-    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
-    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + rest
+    items = list(items)
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(brief, items[:most])) + rest
 
 
 def counted(number: Any, noun: str = "row") -> str:

@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from qrlearn._axes import COLORS, frame_limits, get_axes, legend_above, use_ratio_scale
+from qrlearn._axes import AS_WRITTEN, COLORS, frame_limits, get_axes, legend_above, use_ratio_scale
+from qrlearn._data.calls import public_call
+from qrlearn._data.routing import final_step
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._estimators.view import ModelView
-from qrlearn._utils import Array, listing
+from qrlearn._utils import Array, brief, listing
 
 __all__ = ["plot_forest"]
 
 
+@public_call
 @fill_docstring()
 def plot_forest(
     models: Any,
@@ -90,18 +92,20 @@ def plot_forest(
         use_ratio_scale(ax, "x", low, high)
     if null is not None:
         ax.axvline(null, color="0.4", linewidth=0.8)
+    keys = []
     for k, (label, rows) in enumerate(zip(fits, values, strict=True)):
         place = np.arange(len(names)) + 0.6 * (k - (len(fits) - 1) / 2) / len(fits)
-        _draw_intervals(ax, place, rows, (low, high), COLORS[k % len(COLORS)], str(label))
+        marks = _draw_intervals(ax, place, rows, (low, high), COLORS[k % len(COLORS)], str(label))
+        keys.append((str(label), marks))
     what = str(kinds.pop()).replace("_", " ").capitalize() if ratio else "Estimate"
     ax.set(xlim=(low, high), ylim=(len(names) - 0.5, -0.5))
     ax.set_xlabel(f"{what} ({100 * confidence_level:g}% interval)")
     aliased = np.isnan(values[..., 0]).all(axis=0)
     labels = [name + " (aliased)" * int(flag) for name, flag in zip(names, aliased, strict=True)]
-    ax.set_yticks(range(len(names)), labels)
+    ax.set_yticks(range(len(names)), labels, **AS_WRITTEN)
     ax.tick_params(axis="y", length=0, pad=7)
     if isinstance(models, Mapping):
-        legend_above(ax)
+        legend_above(ax, keys)
     else:
         numbers = ax.secondary_yaxis("right")
         numbers.set_ticks(range(len(names)), _written(values[0], null))
@@ -111,9 +115,9 @@ def plot_forest(
 
 
 def _final_step(model: Any) -> InferenceMixin:
-    model = model[-1] if isinstance(model, Pipeline) else model
+    model = final_step(model)
     if not isinstance(model, InferenceMixin):
-        raise ValueError(f"Pass a fitted qrlearn estimator, or a dict of them, not {model!r}.")
+        raise ValueError(f"Pass a fitted qrlearn estimator, or a dict of them, not {brief(model)}.")
     check_is_fitted(model)
     return model
 
@@ -127,13 +131,14 @@ def _rows(model: InferenceMixin, names: list[str], level: float, method: str | N
 
 def _draw_intervals(
     ax: Any, place: Array, rows: Array, limits: tuple[float, float], color: str, label: str
-) -> None:
+) -> Any:
     (estimate, lower, upper), (low, high) = rows.T, limits
     ax.hlines(place, np.maximum(lower, low), np.minimum(upper, high), color=color)
-    ax.plot(estimate, place, "s", color=color, markersize=4.5, label=label)
+    (marks,) = ax.plot(estimate, place, "s", color=color, markersize=4.5, label=label)
     for edge, marker, beyond in [(low, "<", lower < low), (high, ">", upper > high)]:
         if beyond.any():
             ax.plot([edge] * beyond.sum(), place[beyond], marker, color=color, clip_on=False)
+    return marks
 
 
 def _written(rows: Array, null: float | None) -> list[str]:

@@ -3,6 +3,8 @@
 import inspect
 import json
 import re
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -32,3 +34,20 @@ def documented(member, section):
     text = dict(zip(sections[1::2], sections[2::2], strict=True)).get(section, "")
     heads = (line.partition(" : ") for line in text.splitlines() if line[:1].strip())
     return {name: kind for names, _, kind in heads for name in names.split(", ")}
+
+
+@contextmanager
+def messages():
+    """Collect the words of all warnings. The list fills when the block ends."""
+    said = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield said
+    said += [str(warning.message) for warning in caught]
+
+
+def said_by(function, *args, **keywords):
+    """Return the words of the warnings that a call gives."""
+    with messages() as said:
+        function(*args, **keywords)
+    return said

@@ -225,7 +225,7 @@ def test_two_such_groups_tell_nothing():
     with pytest.warns(UserWarning, match="never reaches|Neither group") as caught:
         result = compare_groups(KaplanMeierQRL(), y, groups)
     assert "Neither group" in str(caught[-1].message)
-    assert (result.confidence_interval, result.pvalue) == ((0, np.inf), 1)
+    assert result.confidence_interval == (0, np.inf) and np.isnan(result.pvalue)
 
 
 @pytest.mark.parametrize("estimator", [KaplanMeierQRL(), MeanResidualLife(horizon=1.5)])

@@ -210,7 +210,8 @@ def test_a_level_without_events_opens_its_own_interval_alone(estimator):
     others = (X["spared"] == 0).to_numpy()
     without = estimator().fit(X[others].drop(columns="spared"), y[others])
     assert_array_equal(model.confidence_interval().loc["spared"], [-np.inf, np.inf])
-    assert model.hypothesis_test({"spared": 0}).pvalue == 1
+    with pytest.warns(UserWarning, match="no information"):
+        assert np.isnan(model.hypothesis_test({"spared": 0}).pvalue)
     assert_allclose(model.confidence_interval()[:2], without.confidence_interval(), rtol=1e-4)
     assert_allclose(
         model.predict_confidence_interval(X[others]),

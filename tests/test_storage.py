@@ -7,10 +7,12 @@ import subprocess
 import sys
 
 import joblib
+import numpy as np
 import pytest
 from estimators import LEVEL, build, fit, for_each, study
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
+from test_released import FILES, RECORDS
 
 import qrlearn
 from qrlearn import CoxQRL, FineGrayQRL, JungJeongQRL, KaplanMeierQRL, _compat, residual_life_path
@@ -136,3 +138,13 @@ def test_old_modules_exist_only_for_the_pickles_that_ask():
         import qrlearn._numerics.never_was  # noqa: F401
     with pytest.raises(ImportError):
         from qrlearn._numerics.risk import NeverWas  # noqa: F401
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_stored_model_summarises_what_it_knows_until_it_is_fitted_again():
+    model = pickle.loads(FILES["fitted/CoxQRL-no_events.pickle"])
+    X, y = pickle.loads(FILES["studies.pickle"])[RECORDS["fitted/CoxQRL-no_events"]["study"]]
+    before, after = model.summary(), model.fit(X, y).summary()
+    assert "(CoxQRL)" in repr(before) and "survivors" not in repr(before)
+    assert "survivors" in repr(after)
+    assert before["pvalue"].iloc[0] == 1 and np.isnan(after["pvalue"].iloc[0])

@@ -1,132 +1,33 @@
-"""Residual life read off any lifelines or scikit-survival model."""
+"""Residual life read off any lifelines, scikit-survival or hazardous model."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qrlearn._adapters.libraries import Adapter, adapt
+from qrlearn._adapters.choice import adapt, adapter_for
+from qrlearn._adapters.curves import WrappedCurves
+from qrlearn._adapters.libraries import Adapter, comes_from
+from qrlearn._adapters.lifelines_fitters import default_fitter, options_of, with_options
 from qrlearn._data.options import check_choice
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
-from qrlearn._estimators.hazard_curves import Curves, HazardCurvesQRL
+from qrlearn._estimators.hazard_curves import HazardCurvesQRL
 from qrlearn._estimators.whole_curve import (
     SurvivalFunctionMixin,
 )
 from qrlearn._inference.quantities import Linear
-from qrlearn._survival.scoring import TOUCH, weighted_quantile
-from qrlearn._utils import Array, counted, divide, warn
-from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
+from qrlearn._survival.scoring import weighted_quantile
+from qrlearn._utils import Array, counted, warn
+from qrlearn.exceptions import NotIdentifiedError
 
-_CELLS = 2**22  # of curves held at a time
-_TINY, _HUGE = 1e-300, 1e300  # stand for hazards of 0 and inf, so that their logs stay finite
-_GRID_POINTS = 1500  # times at which a smooth curve is read: across the data, and again far beyond
-
-
-@dataclass(frozen=True)
-class Tabulated:
-    """Cumulative hazards, one a row, at times from 0 on.
-
-    Between the times they are constant, or with `smooth` linear on the log-log scale, which is
-    exact for a Weibull curve.
-    """
-
-    times: Array
-    hazard: Array
-    smooth: bool
-
-    def at(self, times: Array) -> Array:
-        """Evaluate each curve at its row of `times`."""
-        left = self.times.searchsorted(times, "right") - 1
-        low = np.take_along_axis(self.hazard, left, axis=1)
-        if not self.smooth:
-            return low
-        right = np.minimum(left + 1, len(self.times) - 1)
-        high = np.take_along_axis(self.hazard, right, axis=1)
-        return np.where(
-            left, _interpolate(times, self.times[left], self.times[right], low, high), 0
-        )
-
-    def crossing(self, start: Array, quantile: float) -> Array:
-        """Return the time that each curve needs from `start`; NaN if it has ended by then."""
-        before = self.at(start[:, None])
-        needed = before - np.log1p(-(quantile - TOUCH))
-        passed = (self.hazard >= needed) & (self.times > start[:, None])
-        right, rows = passed.argmax(axis=1), np.arange(len(start))
-        time = self.times[right]
-        if self.smooth:
-            low, high = self.hazard[rows, right - 1], self.hazard[rows, right]
-            time = _interpolate(needed[:, 0], low, high, self.times[right - 1], time)
-        remaining = np.where(passed[rows, right], np.maximum(time - start, 0.0), np.inf)
-        return np.where(before[:, 0] < _HUGE / 2, remaining, np.nan)
-
-
-def _interpolate(*values: Array) -> Array:
-    """Interpolate at x between (x0, y0) and (x1, y1), given as x, x0, x1, y0, y1, in logs."""
-    x, x0, x1, y0, y1 = (np.log(np.clip(value, _TINY, _HUGE)) for value in values)
-    return np.exp(y0 + (y1 - y0) * np.clip(divide(x - x0, x1 - x0), 0.0, 1.0))
-
-
-@dataclass(frozen=True)
-class WrappedCurves(Curves):
-    """A foreign model's curves. Its one parameter is the quantile of the `reference` row."""
-
-    adapter: Adapter
-    model: Any
-    sample: Sample
-    used: Array
-    reference: tuple[Array, Array, float]
-
-    @cached_property
-    def params(self) -> Array:  # type: ignore[override]
-        return self.quantiles(*self.reference)
-
-    def reweighted(self, weight: Array) -> Curves:
-        return replace(self, model=self.adapter.fit(self.sample.replace(weight=weight)))
-
-    def _tables(self, X: Array) -> Iterator[tuple[slice, Tabulated]]:
-        first, last, smooth = self.sample.time.min(), self.sample.time.max(), self.adapter.smooth
-        wide = np.geomspace(1e-6 * first, 1e6 * last, _GRID_POINTS)
-        grid = np.unique(np.r_[wide, np.geomspace(first / 2, 2 * last, _GRID_POINTS)])
-        size = max(1, _CELLS // (len(grid) if smooth else len(self.sample)))
-        for row in range(0, len(X), size):
-            rows = slice(row, row + size)
-            times, hazard = self.adapter.hazards(self.model, X[rows][:, self.used], grid)
-            if np.isnan(hazard).all(axis=1).any():
-                raise NotIdentifiedError(
-                    f"{type(self.model).__name__} gives curves of NaN, so no quantile can be "
-                    "estimated. Check that its fit converged, and that X is within its range."
-                )
-            # A formula that overflows far in the tail gives NaN where the curve has ended.
-            hazard = np.nan_to_num(hazard[:, times > 0], nan=_HUGE, posinf=_HUGE)
-            hazard = np.column_stack([np.zeros(len(hazard)), hazard])
-            yield rows, Tabulated(np.r_[0.0, times[times > 0]], hazard, smooth)
-
-    def hazard(self, X: Array, start: Array, stop: Array) -> Array:
-        hazard = np.empty(stop.shape)
-        for rows, table in self._tables(X):
-            before = table.at(start[rows, None])
-            hazard[rows] = np.where(before < _HUGE / 2, table.at(stop[rows]) - before, np.inf)
-        return np.maximum(hazard, 0.0)
-
-    def quantiles(self, X: Array, start: Array, quantile: float) -> Array:
-        remaining = np.empty(len(X))
-        for rows, table in self._tables(X):
-            remaining[rows] = table.crossing(start[rows], quantile)
-        if np.isnan(remaining).any():
-            warn(
-                f"{type(self.model).__name__} gives some rows no chance of surviving to t0, "
-                "so their remaining time is 0. Use landmark=True or a smoother model.",
-                ExtrapolationWarning,
-            )
-        return np.where(np.isnan(remaining), 0.0, remaining)
+_OWN = "estimator__"
 
 
 @fill_docstring()
 class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
-    """Quantile residual life read off any lifelines or scikit-survival model.
+    """Quantile residual life read off any lifelines, scikit-survival or hazardous model.
 
     A prediction is the smallest time at which ``S(t0 + time | x) / S(t0 | x)`` falls to
     ``1 - quantile``, where S is the wrapped model's survival curve. It is as good as that
@@ -139,17 +40,20 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
     Parameters
     ----------
     estimator : object, optional
-        An unfitted lifelines fitter, or a scikit-survival model or pipeline that has
-        ``predict_survival_function``; by default ``lifelines.CoxPHFitter()``. A copy is fitted
-        to a data frame of the coded columns. If its own ``random_state`` is None, it gets a seed
-        from this estimator's.
+        An unfitted lifelines fitter, or a scikit-survival model, hazardous' ``SurvivalBoost`` or
+        a pipeline that ends in one; by default ``lifelines.CoxPHFitter()``. A copy is fitted to a
+        data frame of the coded columns, with missing values if it takes them, and with the labels
+        of any column that its ``strata`` or ``formula`` names. If its own ``random_state`` is
+        None, it gets a seed from this estimator's. A search reaches its options as
+        ``estimator__name``.
     %(t0)s
     %(quantile)s
     landmark : bool, default=False
         Fit the survivors at ``t0`` alone, with time counted from there. With late entry, a model
         that cannot allow for it is fitted so to those under observation at ``t0``, with a warning.
     fit_params : dict, optional
-        Further keywords of the model's ``fit``, such as lifelines' ``formula``.
+        Further keywords of the model's ``fit``, such as lifelines' ``formula``. None may hold
+        a value for each row.
     %(resampling)s
 
     Attributes
@@ -184,7 +88,7 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
-        verbose: int = 0,
+        verbose: int | None = None,
     ) -> None:
         self.estimator = estimator
         self.t0 = t0
@@ -196,19 +100,76 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
         self.random_state = random_state
         self.verbose = verbose
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the options, with those of the wrapped model as ``estimator__name``.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include the wrapped model's.
+
+        Returns
+        -------
+        dict
+        """
+        params = super().get_params(deep)
+        if deep and comes_from(self.estimator, "lifelines"):
+            params |= {f"{_OWN}{name}": value for name, value in options_of(self.estimator).items()}
+        return params
+
+    def set_params(self, **params: Any) -> "SurvivalCurveQRL":
+        """Set options, with those of the wrapped model as ``estimator__name``.
+
+        Parameters
+        ----------
+        params : dict
+            The new values, as keywords.
+
+        Returns
+        -------
+        self
+        """
+        model = params.get("estimator", self.estimator)
+        own = [name for name in params if name.startswith(_OWN)]
+        if own and (model is None or comes_from(model, "lifelines")):
+            changes = {name.removeprefix(_OWN): params.pop(name) for name in own}
+            params["estimator"] = with_options(
+                default_fitter() if model is None else model, changes
+            )
+        return super().set_params(**params)
+
+    @property
+    def _takes_missing(self) -> bool:
+        return self.estimator is not None and adapter_for(self.estimator).takes_missing
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        with suppress(ValueError):  # `fit` says what is wrong with the model
+            tags.input_tags.allow_nan = self._takes_missing
+        return tags
+
+    def _read(self, X: Array | None, y: Any, sample_weight: Any, *, coded: bool = False) -> Sample:
+        if not coded:
+            assert X is not None and self._coder is not None
+            self._adapter = adapt(self.estimator, self.fit_params, self._coder, len(X), self._seed)
+        return super()._read(X, y, sample_weight, coded=coded)
+
     def _fit(self, sample: Sample) -> None:
         t0, landmark = self._estimand.t0, check_choice(self.landmark, "landmark", (False, True))
-        adapter = adapt(self.estimator, self.fit_params, self._feature_names, self._seed)
+        adapter = self._adapter
         if sample.entry.any() and not adapter.takes_entry:
             sample, landmark = self._observed_at_t0(sample, adapter, landmark), True
             self._uses_late_entrants = False
         sample = self._rows_to_fit(sample, landmark)
         # With as many columns as events the model must be penalised, and may need them all.
         used = np.ones(sample.X.shape[1], dtype=bool)
-        if len(used) < np.count_nonzero(sample.event) or self.estimator is None:
+        is_narrow = len(used) < np.count_nonzero(sample.event) or self.estimator is None
+        if is_narrow and not np.isnan(sample.X).any():
+            by_name = adapter.named_columns + [column.name for column in adapter.labelled]
             used = ~self._standardize(sample).aliased
+            used |= np.isin(adapter.columns, adapter.coded_names(by_name))
         alive = sample.take(sample.time > t0 - self._origin)
-        median = np.array([[weighted_quantile(column, alive.weight, 0.5) for column in alive.X.T]])
+        median = _typical_row(alive, np.isin(adapter.columns, adapter.coded_names(adapter.strata)))
         reference = median, np.array([t0 - self._origin]), self._estimand.quantile
 
         first, group = sample.distinct()  # a forest would otherwise depend on row order
@@ -224,7 +185,7 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
             self._warn_unreached(typical, "at the survivors' median covariates")
 
     def _observed_at_t0(self, sample: Sample, adapter: Adapter, landmark: bool) -> Sample:
-        t0, name = self._estimand.t0, type(adapter.estimator).__name__
+        t0, name = self._estimand.t0, adapter.name
         late = sample.entry > t0
         cause = f"The curves of {name} cannot allow for late entry"
         remedy = "CoxQRL and ParametricQRL use late entrants in full."
@@ -239,3 +200,15 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
 
     def _no_effect(self) -> dict[str, float]:
         return {}
+
+
+def _typical_row(rows: Sample, is_stratum: Array) -> Array:
+    """Return the median covariates, in the largest stratum if the medians name none that exists."""
+    median = np.full((1, rows.X.shape[1]), np.nan)
+    for j, column in enumerate(rows.X.T):
+        if (known := ~np.isnan(column)).any():
+            median[0, j] = weighted_quantile(column[known], rows.weight[known], 0.5)
+    if not (rows.X[:, is_stratum] == median[:, is_stratum]).all(axis=1).any():
+        strata, number = np.unique(rows.X[:, is_stratum], axis=0, return_inverse=True)
+        median[0, is_stratum] = strata[np.bincount(number.ravel(), rows.weight).argmax()]
+    return median

@@ -21,9 +21,10 @@ from qrlearn._inference.contrasts.base import (
     WaldContrast,
 )
 from qrlearn._inference.contrasts.step import StepContrast
+from qrlearn._inference.statistic import NO_EVIDENCE
 from qrlearn._inference.step_test import StepTest
 from qrlearn._inference.variance import correlation_of
-from qrlearn._utils import Array, held_warnings, warn
+from qrlearn._utils import Array, Notes, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 _TARGET = [("event", np.int64), ("time", float), ("entry", float)]
@@ -65,6 +66,8 @@ class Fit:
     method: str
     row: dict[str, float]
     """Its line in the table of results."""
+    said: tuple[str, Notes]
+    """Its label and its warnings, for `relay_labelled`."""
 
     @classmethod
     def of(
@@ -76,7 +79,7 @@ class Fit:
         level: float,
         **changes: Any,
     ) -> "Fit":
-        """Fit a copy of the estimator, with its interval. Warnings and failures get the label."""
+        """Fit a copy of the estimator, with its interval. A failure gets the label."""
         with held_warnings() as notes:
             try:
                 view = ModelView(fit_clone(estimator, sample, **changes))
@@ -84,8 +87,6 @@ class Fit:
                 estimate = view.model.predict(None)[0]
             except NotIdentifiedError as error:
                 raise NotIdentifiedError(f"{label}: {error}") from error
-        for note in notes:
-            note.relay(f"{label}: ")
         t0 = view.estimand.t0
         survivors = read_sample(_as_target(sample), sample.weight, t0=t0).survivors(t0)
         row = {
@@ -95,7 +96,7 @@ class Fit:
             "lower": lower,
             "upper": upper,
         }
-        return cls(view, method, row)
+        return cls(view, method, row, (label, notes))
 
     @property
     def test(self) -> Any:
@@ -139,6 +140,21 @@ def check_horizons(fits: Sequence[Fit]) -> None:
             f"{max(horizons):g}, so they differ even if the lifetimes do not. Give the estimator "
             f"a horizon of at most {min(horizons):g} to compare like with like."
         )
+
+
+def statistic_of(contrast: Contrast, fits: Sequence[Fit], value: float) -> float:
+    """Test a value of the contrast; nan where the data leave nothing to compare."""
+    if not (contrast.df and np.isfinite(contrast.estimates).any()):
+        return np.nan
+    statistic = contrast.statistic(value)
+    n_bounded = sum(fit.row["lower"] > 0 or fit.row["upper"] < np.inf for fit in fits)
+    return np.nan if statistic < NO_EVIDENCE and n_bounded < 2 else statistic
+
+
+def no_information(reason: str) -> float:
+    """Return the statistic of a test that the data cannot carry out, and say why."""
+    warn(f"{reason}, so the test has no information and its p-value is nan.")
+    return np.nan
 
 
 def estimates_of(fits: Sequence[Fit]) -> Array:

@@ -1,6 +1,7 @@
 """Residual life in two or more independent groups."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,19 @@ from qrlearn._comparison.fits import (
     Fit,
     check_horizons,
     check_options,
+    estimates_of,
     join,
     join_replicates,
+    no_information,
+    statistic_of,
 )
 from qrlearn._comparison.results import GroupComparison
 from qrlearn._data import options
+from qrlearn._data.calls import public_call
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
-from qrlearn._data.vectors import read_labels
+from qrlearn._data.vectors import check_lone_levels, read_labels
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.heading import describe
 from qrlearn._estimators.inference import InferenceMixin
@@ -27,12 +32,14 @@ from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._inference.contrasts.base import Contrast
 from qrlearn._inference.contrasts.common import CommonContrast
 from qrlearn._inference.results import HypothesisTest
-from qrlearn._utils import Array, counted, listing, pvalue_words, warn
+from qrlearn._parallel import Workers
+from qrlearn._utils import Array, brief, counted, listing, pvalue_words, relay_labelled, warn
 
 _MOST_CELLS = 1000  # each is a fit of its own; more suggest a continuous variable passed by mistake
 _STRATA_DISAGREE = 0.01  # a p-value; every stratified comparison tests it, so alarms must be rare
 
 
+@public_call
 @fill_docstring()
 def compare_groups(
     estimator: InferenceMixin,
@@ -82,7 +89,7 @@ def compare_groups(
     GroupComparison
         With ``statistic``, ``df`` and ``pvalue``, and for two groups ``estimate`` and
         ``confidence_interval``. It prints as a table. A group that never reaches the quantile
-        gives a warning and an open interval.
+        gives a warning and an open interval; if none reaches it, the p-value is ``nan``.
 
     See Also
     --------
@@ -108,15 +115,30 @@ def compare_groups(
     pair = len({group for _, group in cells}) == 2
     null = _check_null(null, ratio, pair)
 
-    fits: dict[Any, dict[Any, Fit]] = {}
-    for (stratum, group), seed in zip(cells, _seeds(estimator, [*cells.values()]), strict=True):
+    def fit_cell(task: tuple[tuple[Any, Any], int]) -> Fit:
+        (stratum, group), seed = task
         label = f"Group {group!r}" + ("" if strata is None else f" in stratum {stratum!r}")
-        fit = Fit.of(label, estimator, cells[stratum, group], method, level, random_state=seed)
-        fits.setdefault(stratum, {})[group] = fit
-    every_fit = [fit for within in fits.values() for fit in within.values()]
+        return Fit.of(label, estimator, cells[stratum, group], method, level, random_state=seed)
+
+    tasks = list(zip(cells, _seeds(estimator, [*cells.values()]), strict=True))
+    every_fit = Workers(1, estimator.verbose).map(fit_cell, tasks, "Groups")
+    relay_labelled(fit.said for fit in every_fit)
     check_horizons(every_fit)
-    parts = [_join([*within.values()], ratio, interpolate, len(fits)) for within in fits.values()]
-    statistics = [part.statistic(null) for part in parts]
+    fits: dict[Any, list[Fit]] = {}
+    for (stratum, _), fit in zip(cells, every_fit, strict=True):
+        fits.setdefault(stratum, []).append(fit)
+    parts = [_join(within, ratio, interpolate, len(fits)) for within in fits.values()]
+    statistics = [statistic_of(*both, null) for both in zip(parts, fits.values(), strict=True)]
+    # A stratum without information would add degrees of freedom, and nothing to the statistic.
+    informed = list(compress(parts, ~np.isnan(statistics)))
+    statistic = float(np.nansum(statistics))
+    if not informed:
+        statistic = no_information(_why_not(every_fit, pair, contrast))
+    elif silent := list(compress(fits, np.isnan(statistics))):
+        warn(
+            f"The groups cannot be compared in the strata {listing(silent)}, whose p-values are "
+            "nan and which do not count in the tests. A smaller quantile may bring them in."
+        )
 
     index = pd.MultiIndex.from_tuples(list(cells), names=["stratum", "group"])
     table = pd.DataFrame([fit.row for fit in every_fit], index=index)
@@ -125,12 +147,12 @@ def compare_groups(
         overall = parts[0] if len(parts) == 1 else CommonContrast(parts)
         ends = tuple(overall.interval(level).tolist())
         details = {"estimate": overall.estimate, "confidence_interval": ends}
-        if np.isnan(overall.estimate):
-            warn(f"Neither group reaches the quantile, so their {contrast} is undefined (nan).")
         if isinstance(overall, CommonContrast):
             details["strata"] = _strata_table(list(fits), parts, statistics, level)
-            details["common"] = HypothesisTest(overall.statistic(null), 1, method)
-            details["homogeneity"] = HypothesisTest(overall.heterogeneity, len(parts) - 1, method)
+            common = overall.statistic(null) if informed else np.nan
+            spread = overall.heterogeneity if len(informed) > 1 else np.nan
+            details["common"] = HypothesisTest(common, 1, method)
+            details["homogeneity"] = HypothesisTest(spread, max(len(informed) - 1, 1), method)
             if (pvalue := details["homogeneity"].pvalue) < _STRATA_DISAGREE:
                 warn(
                     f"The strata have no {contrast} in common ({pvalue_words(pvalue)}), so the "
@@ -138,8 +160,8 @@ def compare_groups(
                 )
     model, estimand = every_fit[0].view.model, every_fit[0].view.estimand
     return GroupComparison(
-        statistic=float(sum(statistics)),
-        df=max(sum(part.df for part in parts), 1),
+        statistic=statistic,
+        df=max(sum(part.df for part in informed), 1),
         method=method,
         title=f"{describe(model, estimand)} at t0 = {estimand.t0:g} ({type(model).__name__})",
         confidence_level=level,
@@ -151,12 +173,21 @@ def compare_groups(
     )
 
 
+def _why_not(fits: Sequence[Fit], pair: bool, contrast: str) -> str:
+    if np.isfinite(estimates_of(fits)).any():
+        return "Fewer than two groups have an estimate that the data bound"
+    if pair:
+        return f"Neither group reaches the quantile, and their {contrast} is undefined"
+    return "No group reaches the quantile"
+
+
 def _split(sample: Sample, n_rows: int, groups: Any, strata: Any) -> dict[tuple[Any, Any], Sample]:
     """Return the rows of each stratum and group, leaving out strata that hold only one group."""
     group, group_names = read_labels(groups, "groups", n_rows)
     stratum, stratum_names = (
         (0 * group, [""]) if strata is None else read_labels(strata, "strata", n_rows)
     )
+    check_lone_levels(group[sample.rows], sample.weight, group_names, "groups")
     cell = (stratum * len(group_names) + group)[sample.rows]
     present, sizes = np.unique(cell, return_counts=True)
     if len(present) > _MOST_CELLS:
@@ -189,7 +220,7 @@ def _check_null(null: Any, ratio: bool, pair: bool) -> float:
         return float(ratio)
     if not options.is_number(null) or (ratio and null <= 0):
         kind = "a ratio above 0, where 1 is no effect" if ratio else "one finite difference"
-        raise ValueError(f"null must be {kind}, not {null!r}.")
+        raise ValueError(f"null must be {kind}, not {brief(null)}.")
     if not pair and null != float(ratio):
         raise ValueError(
             "With more than two groups only equality can be tested. Leave null out, or pass the "

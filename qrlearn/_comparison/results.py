@@ -158,6 +158,8 @@ class TimeComparison(_Comparison):
 
 
 def _verdict(claim: str, test: HypothesisTest) -> str:
+    if np.isnan(test.statistic):
+        return f"Test of {claim}: the data hold no information, p = nan"
     pvalue = pvalue_words(test.pvalue)
     return f"Test of {claim}: chi-squared = {test.statistic:.2f} on {test.df} df, {pvalue}"
 

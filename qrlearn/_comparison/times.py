@@ -16,9 +16,12 @@ from qrlearn._comparison.fits import (
     fit_clone,
     join,
     join_replicates,
+    no_information,
+    statistic_of,
 )
 from qrlearn._comparison.results import TimeComparison
 from qrlearn._data import options
+from qrlearn._data.calls import public_call
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.vectors import read_numbers
@@ -29,11 +32,13 @@ from qrlearn._inference.contrasts.base import Contrast, finite_root, least_betwe
 from qrlearn._inference.quantities import Nonlinear, Quantities
 from qrlearn._inference.step_test import StepTest
 from qrlearn._inference.variance import correlation_of, influence_covariance
-from qrlearn._utils import Array, warn
+from qrlearn._parallel import Workers
+from qrlearn._utils import Array, brief, relay_labelled, warn
 
 _NO_SLOPE = 1e-7  # a gradient this small is the noise of finite differences
 
 
+@public_call
 @fill_docstring()
 def compare_times(
     estimator: InferenceMixin,
@@ -95,21 +100,26 @@ def compare_times(
     level = options.check_probability(confidence_level, "confidence_level")
     times = np.sort(read_numbers(np.atleast_1d(t0), "t0"))
     if len(times) < 2 or (np.diff(times) == 0).any():
-        raise ValueError(f"t0 must list two or more different times, not {t0!r}.")
+        raise ValueError(f"t0 must list two or more different times, not {brief(t0)}.")
     sample = read_sample(y, sample_weight)
     sample = sample.replace(rows=np.arange(len(sample)))
-    fits = [Fit.of(f"At t0={t:g}", estimator, sample, method, level, t0=t) for t in times.tolist()]
+    fits = Workers(1, estimator.verbose).map(
+        lambda t: Fit.of(f"At t0={t:g}", estimator, sample, method, level, t0=t),
+        times.tolist(),
+        "Times",
+    )
+    relay_labelled(fit.said for fit in fits)
     check_horizons(fits)
 
     model, df = fits[0].view.model, len(times) - 1
     if fits[0].view.covariates == "optional" and not getattr(estimator, "landmark", False):
         statistic, df = _within_one_model(fits), 1
     elif method == "bootstrap":
-        statistic, df = _equality(_by_bootstrap(estimator, fits, sample, times))
+        statistic, df = _equality(_by_bootstrap(estimator, fits, sample, times), fits)
     elif method == "likelihood" and (joint := _joint_likelihood(fits, times)):
         statistic = least_between(joint, estimates_of(fits), beyond=True)
     else:
-        statistic, df = _equality(join(fits, True, interpolate, _correlation(fits, sample)))
+        statistic, df = _equality(join(fits, True, interpolate, _correlation(fits, sample)), fits)
     return TimeComparison(
         statistic=float(statistic),
         df=df,
@@ -121,8 +131,10 @@ def compare_times(
     )
 
 
-def _equality(contrast: Contrast) -> tuple[float, int]:
-    return contrast.statistic(1.0), max(contrast.df, 1)
+def _equality(contrast: Contrast, fits: Sequence[Fit]) -> tuple[float, int]:
+    if np.isnan(statistic := statistic_of(contrast, fits, 1.0)):
+        statistic = no_information("Too few of the times have an estimate that the data bound")
+    return statistic, max(contrast.df, 1)
 
 
 def _correlation(fits: Sequence[Fit], sample: Sample) -> Array:
@@ -181,8 +193,7 @@ def _within_one_model(fits: Sequence[Fit]) -> float:
             "the first with the last. To test them all, use a one-sample or landmark estimator."
         )
     if not np.isfinite(estimates_of([first, last])).all():
-        warn("The model's residual life is infinite, so no test can tell the times apart.")
-        return 0.0
+        return no_information("The model's residual life is infinite")
     between = partial(_change, first.view.residual_life, last.view.residual_life)
     change = Nonlinear(between, (), np.zeros(1, dtype=bool))
     if np.abs(change.jacobian(first.view.estimate)).max() < _NO_SLOPE:

@@ -1,7 +1,8 @@
 """Turning the user's `X` into a matrix of numbers, the same way at fit and at predict."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,26 +13,32 @@ from qrlearn._data.vectors import (
     DATES,
     DURATIONS,
     NUMERIC,
+    SAS_ZERO,
     as_floats,
     as_pandas,
     as_series,
+    check_length,
+    check_lone_levels,
     check_spellings,
     is_blank,
     kind_of,
+    plain_label,
 )
-from qrlearn._utils import Array, counted, listing
+from qrlearn._utils import Array, brief, counted, listing, warn
 
 MOST_CELLS = 2**28  # 2 GiB of float64
 _FEW_LEVELS = 20  # so many labels are never taken for identifiers, however few the rows
 _LOOKS_NUMERIC = r"\s*[-+\u2212]?[$€£]?[\d.,'\s]*\d[.,]?(?:[eE][-+]?\d+)?\s*%?\s*"
+
+SCORING = ContextVar("scoring", default=False)
+"""Whether rows are read for a score, which must not fail because a training fold lacks a level."""
 
 
 def count_rows(X: Any) -> int:
     """Return the number of rows of anything array-like."""
     if hasattr(X, "shape") and len(X.shape):
         return X.shape[0]
-    if isinstance(X, Mapping):
-        return len(as_table(X))
+    X = as_table(X) if isinstance(X, Mapping) else as_pandas(X)
     return len(X) if hasattr(X, "__len__") else len(np.atleast_1d(np.asarray(X)))
 
 
@@ -41,12 +48,16 @@ def as_table(X: Any) -> pd.DataFrame | Array:
     if isinstance(X, pd.DataFrame):
         return X
     if isinstance(X, Mapping) and not sparse.issparse(X):
-        return pd.DataFrame({name: as_series(X[name], name).array for name in X})
+        columns = {name: as_series(X[name], name).array for name in X}
+        for name, column in columns.items():
+            first = next(iter(columns))
+            check_length(f"Column {brief(name)}", len(column), len(columns[first]), brief(first))
+        return as_pandas(pd.DataFrame(columns))
     if sparse.issparse(X):
         _check_size(X.shape[0], X.shape[-1])
         X = X.toarray()
     if isinstance(X, np.ma.MaskedArray) or getattr(getattr(X, "dtype", None), "names", None):
-        return pd.DataFrame(X)
+        return as_pandas(pd.DataFrame(X))
     array = np.asarray(X)
     if array.dtype.kind == "c":
         raise ValueError("Complex data not supported: X must hold real numbers or labels.")
@@ -56,8 +67,18 @@ def as_table(X: Any) -> pd.DataFrame | Array:
             f"{array.shape}. Reshape your data: frame[['age']] or array.reshape(-1, 1)."
         )
     if array.dtype.kind in "biuf":
-        return array
-    return pd.DataFrame(np.asarray(X, dtype=object))  # keeps the numbers of a mixed list
+        zeros = array.dtype == float and array == SAS_ZERO
+        return np.where(zeros, 0.0, array) if np.any(zeros) else array
+    return as_pandas(pd.DataFrame(np.asarray(X, dtype=object)))  # keeps a mixed list's numbers
+
+
+def for_any_model(X: Any) -> Any:
+    """Return `X` in a form whose rows can be picked, and which a pipeline's first step takes."""
+    if sparse.issparse(X):
+        return X.tocsr()
+    if isinstance(X, Mapping) or (isinstance(X, np.ndarray) and X.dtype.names):
+        return as_table(X)
+    return as_pandas(X, keep_polars=True)
 
 
 @dataclass(frozen=True)
@@ -66,16 +87,35 @@ class ColumnCoder:
 
     columns: list[str]
     levels: list[list[Any] | None]
+    keeps_missing: bool = False
+    """Whether a missing value becomes NaN, in each of its coded columns, and not an error."""
+    commonest: list[int] | None = None
+    """The number of each column's commonest level, which stands in for unseen ones in a score."""
+    labels: list[Any] | None = None
+    """A data frame's own labels of its columns, where they are not text and so give no names."""
 
     @classmethod
-    def learn(cls, table: pd.DataFrame | Array) -> "ColumnCoder":
+    def learn(cls, table: pd.DataFrame | Array, keeps_missing: bool = False) -> "ColumnCoder":
         """Find the names, and the levels of text, categorical and boolean columns."""
         columns = [f"x{j}" for j in range(table.shape[1])]
         if not isinstance(table, pd.DataFrame):
-            return cls(columns, [None] * len(columns))
+            return cls(columns, [None] * len(columns), keeps_missing)
         if all(isinstance(name, str) for name in table.columns):
             columns = list(table.columns)
-        return cls(columns, [_levels(table.iloc[:, j], name) for j, name in enumerate(columns)])
+        levels = [_levels(table.iloc[:, j], name) for j, name in enumerate(columns)]
+        labels = None if columns == list(table.columns) else list(table.columns)
+        return cls(columns, levels, keeps_missing, labels=labels)
+
+    def counting(self, X: Array, weight: Array) -> "ColumnCoder":
+        """Count the levels in a fit's coded rows: note the commonest, and warn of lone ones."""
+        commonest = [0] * len(self.columns)
+        for j, (name, levels) in enumerate(zip(self.columns, self.levels, strict=True)):
+            if levels is not None and len(levels) > 1:
+                codes = level_numbers(X[:, self.positions(j)])
+                codes, known_weight = codes[codes >= 0], weight[codes >= 0]
+                check_lone_levels(codes, known_weight, levels, f"Column {name!r}")
+                commonest[j] = int(np.bincount(codes, known_weight, 1).argmax())
+        return replace(self, commonest=commonest)
 
     @property
     def names(self) -> list[str]:
@@ -88,7 +128,7 @@ class ColumnCoder:
             column = self.columns[column]
         if column not in self.columns:
             raise ValueError(
-                f"X has no column {column!r}. Its columns are {listing(self.columns)}."
+                f"X has no column {brief(column)}. Its columns are {listing(self.columns)}."
             )
         sizes = [len(block) for block in self._blocks()]
         index = self.columns.index(column)
@@ -97,28 +137,37 @@ class ColumnCoder:
     def encode(self, table: pd.DataFrame | Array) -> Array:
         """Return the coded columns. The result may share memory with `table`."""
         _check_size(table.shape[0], len(self.names))
+        labels = list(getattr(table, "columns", []))
+        if self.labels and labels != self.labels and set(labels) == set(self.labels):
+            warn(
+                f"X has its columns in another order than at fit, where it had "
+                f"{listing(self.labels)}. Labels that are not text are matched by position: put "
+                "the columns back in that order."
+            )
         if not isinstance(table, pd.DataFrame) and not any(self.levels):
             matrix = np.asarray(table, dtype=float)
             if not np.isfinite(matrix).all():
-                self._refuse_missing(~np.isfinite(matrix))
+                self._refuse(np.isinf(matrix) if self.keeps_missing else ~np.isfinite(matrix))
             return matrix
         frame = pd.DataFrame(table)
         matrix = np.zeros((len(frame), len(self.names)), order="F")
         missing = np.zeros(frame.shape, dtype=bool, order="F")
         start = 0
         for j, (name, levels) in enumerate(zip(self.columns, self.levels, strict=True)):
-            series = frame.iloc[:, j]
+            series, width = frame.iloc[:, j], max(len(levels or []) - 1, 1)
             if levels is None:
                 matrix[:, start] = _numbers(series, name)
-                missing[:, j] = ~np.isfinite(matrix[:, start])
             else:
-                codes = _level_codes(series, name, levels)
-                missing[:, j] = codes < 0
+                codes = _level_codes(
+                    series, name, levels, self.commonest[j] if self.commonest else 0
+                )
                 rows = np.flatnonzero(codes > 0)
                 matrix[rows, start + codes[rows] - 1] = 1.0
-            start += max(len(levels or []) - 1, 1)
-        if missing.any():
-            self._refuse_missing(missing)
+                matrix[codes < 0, start : start + width] = np.nan
+            first = matrix[:, start]
+            missing[:, j] = np.isinf(first) if self.keeps_missing else ~np.isfinite(first)
+            start += width
+        self._refuse(missing)
         return matrix
 
     def _blocks(self) -> list[list[str]]:
@@ -128,13 +177,29 @@ class ColumnCoder:
             for name, levels in zip(self.columns, self.levels, strict=True)
         ]
 
-    def _refuse_missing(self, missing: Array) -> None:
+    def _refuse(self, missing: Array) -> None:
+        if not missing.any():
+            return
         counts = zip(self.columns, missing.sum(axis=0), strict=True)
-        where = ", ".join(f"{name!r} ({counted(count)})" for name, count in counts if count)
+        named = [f"{name!r} ({counted(count)})" for name, count in counts if count]
+        where = ", ".join(named[:8]) + (f" and {len(named) - 8} more" if len(named) > 8 else "")
         raise ValueError(
             f"X has missing (NaN) or infinite values in {counted(missing.any(axis=1).sum())}: "
             f"{where}. Drop those rows from X and y, or impute them in a Pipeline."
         )
+
+
+def level_numbers(block: Array) -> Array:
+    """Undo the treatment coding of one column: each row's level number, or -1 if it is missing."""
+    return np.nan_to_num(block @ np.arange(1, block.shape[1] + 1), nan=-1).astype(np.intp)
+
+
+def warn_of_stand_in(what: str, n_rows: int, stand_in: Any) -> None:
+    """Say that some rows are scored as if they had another level."""
+    warn(
+        f"{what}, unseen at fit, in {counted(n_rows)}. For this score the commonest, "
+        f"{brief(stand_in)}, stands in. Merge rare levels to avoid that."
+    )
 
 
 def _check_size(n_rows: int, n_columns: int) -> None:
@@ -168,9 +233,7 @@ def _levels(series: pd.Series, name: str) -> list[Any] | None:
         )
     counts = values.value_counts()
     numeric = np.asarray(counts.index.astype(str).str.fullmatch(_LOOKS_NUMERIC), dtype=bool)
-    if not str(series.dtype).startswith("dictionary") and (
-        counts[numeric].sum() > len(values) / 2 or numeric.sum() > max(2, len(counts) * 2 / 3)
-    ):
+    if counts[numeric].sum() > len(values) / 2 or numeric.sum() > max(2, len(counts) * 2 / 3):
         odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()].tolist()
         raise ValueError(
             f"Column {name!r} is text but holds mostly numbers, with values such as "
@@ -201,15 +264,19 @@ def _numbers(series: pd.Series, name: str) -> Array:
     return as_floats(series)
 
 
-def _level_codes(series: pd.Series, name: str, levels: list[Any]) -> Array:
+def _level_codes(series: pd.Series, name: str, levels: list[Any], commonest: int) -> Array:
     """Return each row's level number, or -1 where the value is missing."""
     codes, uniques = pd.factorize(series)
-    number = {level: index for index, level in enumerate(levels)}
+    number = {plain_label(level): index for index, level in enumerate(levels)}
     found = uniques.tolist()
     number |= {value: -1 for value in found if is_blank(value)}
     if unseen := [value for value in found if value not in number]:
-        raise ValueError(
-            f"Column {name!r} has the level {listing(unseen)}, unseen at fit, where it had "
-            f"{listing(levels)}. Merge rare levels, or fit on data that hold this one."
-        )
+        what = f"Column {name!r} has the level {listing(unseen)}"
+        if not SCORING.get():
+            raise ValueError(
+                f"{what}, unseen at fit, where it had {listing(levels)}. Merge rare levels, or "
+                "fit on data that hold this one."
+            )
+        warn_of_stand_in(what, series.isin(unseen).sum(), levels[commonest])
+        number |= dict.fromkeys(unseen, commonest)
     return np.array([*(number[value] for value in found), -1])[codes]

@@ -30,7 +30,7 @@ def read_sample(
     if sample_weight is not None:
         weight = read_numbers(sample_weight, "sample_weight")
         check_length("sample_weight", len(weight), n_rows)
-        if not weight.any():
+        if not (weight.any() or coded):  # a test fold may have no weight; its score says so
             raise ValueError("Every sample_weight is zero. Give some rows a positive weight.")
     if "entry" in (target.dtype.names or ()):
         time, entry = np.split(_restore_ties(np.r_[target["time"], target["entry"]], t0), 2)

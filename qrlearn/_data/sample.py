@@ -86,7 +86,8 @@ class Sample:
         The numbering ignores row order and the split of a weight over repeated rows.
         """
         # Rounding joins equal rows that a matrix product has parted in their last digits.
-        X = divide(self.X - self.X.min(axis=0), np.ptp(self.X, axis=0)).round(9)
+        low, high = np.fmin.reduce(self.X), np.fmax.reduce(self.X)
+        X = np.where(np.isnan(self.X), -1.0, divide(self.X - low, high - low).round(9))
         table = np.column_stack([self.time, self.event, self.entry, X])
         order = np.lexsort(table.T[::-1])
         new = np.r_[True, (np.diff(table[order], axis=0) != 0).any(axis=1)]

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
+from qrlearn._data.calls import public_call
+from qrlearn._data.events import INTERVALS, SWAPPED, read_events, suggests_censoring
 from qrlearn._data.vectors import (
     DATES,
     DURATIONS,
@@ -17,9 +19,8 @@ from qrlearn._data.vectors import (
     check_length,
     kind_of,
     read_numbers,
-    spelling,
 )
-from qrlearn._utils import Array, counted, listing, warn
+from qrlearn._utils import Array, brief, counted, listing, warn
 
 ROUNDING = 1e-11  # times this close, relative to their size, differ by arithmetic alone
 _DAY = 86400.0
@@ -28,10 +29,19 @@ _SECONDS |= {"month": 365.25 * _DAY / 12, "year": 365.25 * _DAY}
 _SHORT_UNITS = {"s": "second", "min": "minute", "h": "hour", "D": "day", "d": "day"}
 _SHORT_UNITS |= {"W": "week", "Y": "year", "y": "year"}
 _TIME_NAMES = ("time", "duration")
-_MOST_CODES = 20  # more kinds of event than this are probably times
-_SWAPPED = "Are time and event swapped? The order is make_target(time, event)."
+_FIELDS = {"event": "event", "status": "event", "entry": "entry", "start": "entry"}
+_FIELDS |= dict.fromkeys(_TIME_NAMES, "time")
+# A time is seldom missing at random, so dropping its row is the last resort.
+_IF_NONE = {
+    "time": "A censored row needs the time at which it was last seen: to drop such rows would "
+    "bias every estimate. Drop only those of which nothing is known.",
+    "entry": "A row that was observed from the start has an entry of 0. Drop only those whose "
+    "entry is unknown.",
+}
+_BOUNDS = [{"lower", "upper"}, {"left", "right"}, {"lower_bound", "upper_bound"}]
 
 
+@public_call
 def make_target(
     time: Any,
     event: Any = None,
@@ -53,9 +63,11 @@ def make_target(
     entry : array-like of shape (n_samples,), optional
         When each row came under observation, on the same clock as ``time``.
     censored : label or list of labels, optional
-        The label of ``event`` that means censored.
+        The label of ``event`` that means censored. Without it or ``causes``, a column with a name
+        such as ``CNSR`` gets a warning.
     causes : list, optional
         The labels that become causes 1..K, in order. A nested list joins labels in one cause.
+        A warning announces numeric codes that get new numbers.
     unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, optional
         The unit in which to count timedeltas. A year has 365.25 days and 12 equal months.
 
@@ -87,13 +99,12 @@ def read_target(y: Any, *, coded: bool = False) -> Array:
     y = as_pandas(y)
     fields = getattr(getattr(y, "dtype", None), "names", None)
     if fields:
-        if len(fields) == 2 and fields[0] not in _TIME_NAMES and fields[1] != "event":
-            return _assemble(y[fields[1]], y[fields[0]], None, coded=True)
-        return _from_columns(y, list(fields), coded=True)
+        return _from_fields(y, list(fields))
     if isinstance(y, Mapping | pd.DataFrame):
         names = list(y)
         if len(names) > 1 or isinstance(y, Mapping):
-            return _from_columns(y, names, coded=coded)
+            target = _from_columns(y, names, coded=coded)
+            return _with_doubt_of_codes(target) if coded else target
     if isinstance(y, pd.Series | np.ma.MaskedArray) and y.ndim == 1:
         return _assemble(y, None, None)
     y = np.asarray(y)
@@ -112,13 +123,50 @@ def read_target(y: Any, *, coded: bool = False) -> Array:
     return _assemble(y, None, None)
 
 
+def _from_fields(y: Array, names: list[str]) -> Array:
+    """Read a structured array: by name, or as scikit-survival does where no name says otherwise."""
+    roles = [_FIELDS.get(name.lower()) for name in names]
+    if len(names) != 2 or _are_bounds(names):
+        target = _from_columns(y, names, coded=True)
+    elif roles == ["time", "event"] or (roles[0] in (None, "event") and roles[1] in (None, "time")):
+        event, time = names[::-1] if roles[0] == "time" else names
+        target = _assemble(y[time], as_series(y[event], "event").rename(event), None, coded=True)
+    else:
+        raise _unclear_columns(names)
+    return target if names[:2] == ["event", "time"] else _with_doubt_of_codes(target)
+
+
+def _with_doubt_of_codes(target: Array) -> Array:
+    """Warn of codes that may be R's, in a target that `make_target` has not vouched for."""
+    if target["event"].dtype != bool and target["event"].all():
+        warn(
+            "The events of y hold no 0, so each code is read as a cause and nobody as censored. "
+            "If one of them means censored, build y with make_target(time, event, censored=...)."
+        )
+    return target
+
+
+def _are_bounds(names: list[Any]) -> bool:
+    return any(pair <= {str(name).lower() for name in names} for pair in _BOUNDS)
+
+
+def _unclear_columns(names: list[Any]) -> ValueError:
+    advice = "Rename them, or build y with make_target(time, event)."
+    if flags := [name for name in names if suggests_censoring(name)]:
+        advice = (
+            f"Build y with make_target(time, event, censored=...), naming the value of "
+            f"{brief(flags[0])} that means censored."
+        )
+    return ValueError(
+        "y needs the columns 'event' and one of 'time' or 'duration', but it has "
+        f"{listing(names)}. {INTERVALS if _are_bounds(names) else advice}"
+    )
+
+
 def _from_columns(y: Any, names: list[Any], *, coded: bool) -> Array:
     times = [name for name in _TIME_NAMES if name in names]
     if len(times) != 1 or "event" not in names:
-        raise ValueError(
-            f"y needs the columns 'event' and one of 'time' or 'duration', but it has "
-            f"{listing(names)}. Rename them, or build y with make_target(time, event)."
-        )
+        raise _unclear_columns(names)
     if unused := [name for name in names if name not in ("event", "entry", *times)]:
         warn(f"The columns {listing(unused)} of y are not used. Late entry must be named 'entry'.")
     return _assemble(y[times[0]], y["event"], y["entry"] if "entry" in names else None, coded=coded)
@@ -142,12 +190,7 @@ def _assemble(
     else:
         labels = as_series(event, "event")
         check_length("event", len(labels), len(times), "time")
-        if missing := labels.isna().sum():
-            raise ValueError(f"event is missing (NaN) in {counted(missing)}. Drop those rows.")
-        if censored is None and causes is None:
-            events = _read_codes(labels, times, coded)
-        else:
-            events = _code_labels(labels, censored, causes)
+        events = read_events(labels, times, censored, causes, coded)
     columns = {"event": events, "time": times}
     if entry is not None:
         columns["entry"] = _read_times(entry, "entry", unit)
@@ -173,101 +216,16 @@ def _read_times(values: Any, name: str, unit: str | None) -> Array:
             "make_target with unit='days' or unit='years'."
         )
     if kind == "boolean":
-        raise ValueError(f"{name} holds booleans. {_SWAPPED}")
+        raise ValueError(f"{name} holds booleans. {SWAPPED}")
     if kind in DURATIONS:
         word = str(unit)
         seconds = _SECONDS.get(_SHORT_UNITS.get(word, word.lower().removesuffix("s")))
         if seconds is None:
             raise ValueError(
                 f"{name} holds timedeltas, so make_target needs unit= to count them in: one of "
-                f"{listing(key + 's' for key in _SECONDS)}, not {unit!r}."
+                f"{listing(key + 's' for key in _SECONDS)}, not {brief(unit)}."
             )
         series = pd.Series(as_floats(pd.to_timedelta(series).dt.total_seconds()) / seconds)
+    if kind in NUMERIC | DURATIONS and (bad := np.count_nonzero(~np.isfinite(as_floats(series)))):
+        raise ValueError(f"{name} is missing (NaN) or infinite in {counted(bad)}. {_IF_NONE[name]}")
     return read_numbers(series, name)
-
-
-def _read_codes(labels: pd.Series, times: Array, coded: bool) -> Array:
-    """Read events that need no legend: booleans, or 0 for censored and 1..K."""
-    if kind_of(labels) == "categorical":
-        labels = labels.astype(object)
-    kind = kind_of(labels)
-    if kind == "boolean":
-        return labels.to_numpy(dtype=bool)
-    if kind not in NUMERIC:
-        raise ValueError(
-            f"event holds the labels {listing(labels.unique())}. Say what they mean with "
-            "make_target(time, event, censored=..., causes=[...])."
-        )
-    codes = as_floats(labels)
-    found = np.sort(pd.unique(codes))
-    if np.isin(found, (0, 1)).all():
-        return codes == 1
-    if found[0] < 0 or found[-1] > _MOST_CODES or (found != np.round(found)).any():
-        raise ValueError(
-            f"event holds {listing(found, 4)}, not 0 for censored and 1..K for events. {_SWAPPED} "
-            "For another coding pass censored= and causes=."
-        )
-    if not coded and np.isin(times, np.arange(found[-1])).all():
-        values = np.unique(times).astype(int)
-        if values[-1] <= 1 or len(values) < len(found):
-            raise ValueError(
-                f"time holds only {listing(values)}, and event holds {listing(found.astype(int))}. "
-                f"{_SWAPPED} If they are not, list the events in causes=."
-            )
-    if found[0] != 0 and not coded:
-        raise ValueError(
-            f"event holds {listing(found.astype(int))} and no 0. If 1 means censored, as in R, use "
-            "make_target(time, event, censored=1); if these are causes, pass causes=[1, 2]."
-        )
-    return codes.astype(np.int64)
-
-
-def _code_labels(labels: pd.Series, censored: Any, causes: Any) -> Array:
-    """Turn labels into 0 for censored and 1..K, by the user's legend."""
-    positions, uniques = pd.factorize(labels, sort=True)
-    found = uniques.tolist()
-    no_event = [] if censored is None else _as_list(censored)
-    if causes is None:
-        causes = _implied_causes(found, no_event)
-    groups = [_as_list(cause) for cause in _as_list(causes)]
-    named = no_event + [label for group in groups for label in group]
-    if len(set(named)) < len(named):
-        raise ValueError(f"censored= and causes= name a label twice: {listing(named)}.")
-    unnamed = [label for label in found if label not in named]
-    absent = [label for label in named if label not in found]
-    if unnamed and (no_event or absent or len(unnamed) > 1):
-        raise ValueError(
-            f"event holds {listing(unnamed)}, which neither censored= nor causes= names. "
-            "Name every label in one of them."
-        )
-    code = {label: number for number, group in enumerate(groups, 1) for label in group}
-    codes = np.array([code.get(label, 0) for label in found], dtype=np.int64)[positions]
-    return codes if len(groups) > 1 else codes == 1
-
-
-def _implied_causes(found: list[Any], no_event: list[Any]) -> list[Any]:
-    """Order the labels that do not mean censored, where that takes no guess."""
-    causes = [label for label in found if label not in no_event]
-    spellings = {spelling(label) for label in no_event}
-    alike = [label for label in causes if spelling(label) in spellings]
-    is_text = {isinstance(label, str) for label in no_event}
-    if alike or (found and not any(isinstance(label, str) in is_text for label in found)):
-        raise ValueError(
-            f"censored= names {listing(no_event)}, but event holds {listing(alike or found)}. "
-            "Give each label exactly as the data have it; a list names several."
-        )
-    if len(causes) > _MOST_CODES:
-        raise ValueError(f"event holds {len(found):,} different values. {_SWAPPED}")
-    if len(causes) > 1 and kind_of(pd.Series(causes)) not in NUMERIC:
-        raise ValueError(
-            f"Beside the censored {listing(no_event)}, event holds {listing(causes)}. Pass "
-            "causes=[...] to put them in order, or causes=[[...]] to count them as one event."
-        )
-    numbers = range(1, _MOST_CODES + 1)
-    if len(causes) > 1 and no_event == [0] and all(label in numbers for label in causes):
-        return list(numbers[: int(max(causes))])  # causes keep their numbers, as without censored=
-    return sorted(causes)
-
-
-def _as_list(labels: Any) -> list[Any]:
-    return list(labels) if pd.api.types.is_list_like(labels) else [labels]

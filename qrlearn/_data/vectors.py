@@ -15,6 +15,8 @@ NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 DATES = {"datetime64", "datetime", "date", "period", "time"}
 DURATIONS = {"timedelta64", "timedelta"}
 _MISSING_MARKS = {"na", "n/a", "#n/a", "nan", "null", "<na>", ".", "?"}
+SAS_ZERO = 16.0**-65
+"""What pandas reads for the 0 of a SAS transport file: the least number that its format holds."""
 
 
 def _wrapped(values: Any) -> Any:
@@ -28,16 +30,54 @@ def _wrapped(values: Any) -> Any:
 
 
 def as_pandas(values: Any, *, keep_polars: bool = False) -> Any:
-    """Return any library's table as a pandas data frame, and anything else as it is."""
+    """Return any library's table as a plain pandas data frame, and anything else as it is."""
     frame = _wrapped(values)
     if not isinstance(frame, nw.DataFrame):
-        return values
+        return _plain_frame(values) if isinstance(values, pd.DataFrame) else values
     if not frame.implementation.is_polars():
-        return frame.to_pandas()
+        return _plain_frame(frame.to_pandas())
     if keep_polars:
         return frame.to_native()
     # polars' own conversion needs pyarrow, and orders a categorical's levels by their first row.
     return pd.DataFrame({name: as_series(frame[name], name) for name in frame.columns})
+
+
+def _plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """Make each column plain, and each name a `str`: scikit-learn checks no subclass of it."""
+    plain = frame.copy(deep=False)
+    for place, (_, column) in enumerate(frame.items()):
+        if (changed := _plain(column)) is not column:
+            plain.isetitem(place, changed.array)
+    if any(isinstance(name, np.str_) for name in frame.columns):
+        plain.columns = [str(name) if isinstance(name, str) else name for name in frame.columns]
+    return plain
+
+
+def _plain(series: pd.Series) -> pd.Series:
+    """Return a column itself, unless it is an Arrow dictionary or holds the zero of SAS."""
+    if _is_dictionary(arrow_type := getattr(series.dtype, "pyarrow_dtype", None)):
+        values = get_pyarrow().array(series.array, type=arrow_type).to_pandas().array
+        series = pd.Series(values, series.index, name=series.name)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = series.cat.categories.tolist()
+        if SAS_ZERO not in levels:
+            return series
+        if 0 in levels:
+            return series.mask(series == SAS_ZERO, 0).cat.remove_categories(SAS_ZERO)
+        return series.cat.rename_categories({SAS_ZERO: 0.0})
+    if kind_of(series) in ("floating", "mixed-integer-float"):
+        zeros = as_floats(series) == SAS_ZERO
+        return series.mask(zeros, 0.0) if zeros.any() else series
+    return series
+
+
+def _is_dictionary(arrow_type: Any) -> bool:
+    return (arrow := get_pyarrow()) is not None and isinstance(arrow_type, arrow.DictionaryType)
+
+
+def plain_label(label: Any) -> Any:
+    """Return one value as it would be read in a column."""
+    return 0.0 if isinstance(label, float) and label == SAS_ZERO else label
 
 
 def spelling(label: Any) -> str:
@@ -46,19 +86,26 @@ def spelling(label: Any) -> str:
 
 
 def as_series(values: Any, name: str) -> pd.Series:
-    """Return a one-dimensional input as a pandas Series."""
+    """Return a one-dimensional input as a plain pandas Series, with its own name if it has one."""
+    return _plain(_as_series(values, name))
+
+
+def _as_series(values: Any, name: str) -> pd.Series:
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values)
+    if _is_dictionary(getattr(values, "type", None)):
+        return values.to_pandas()
     column = _wrapped(values)
+    own_name = column.name if isinstance(column, nw.Series) else None
     if isinstance(column, nw.Series) and column.dtype in (nw.Enum, nw.Categorical):
         order = column.dtype.categories if isinstance(column.dtype, nw.Enum) else None
-        return pd.Series(pd.Categorical(column.to_list(), order))
+        return pd.Series(pd.Categorical(column.to_list(), order), name=own_name)
     if isinstance(values, np.ma.MaskedArray) and values.ndim == 1:
         return pd.Series(values)
     array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
     if array.ndim != 1:
         raise ValueError(f"{name} must hold one value a row, but it has shape {array.shape}.")
-    return pd.Series(array, copy=False)
+    return pd.Series(array, name=own_name, copy=False)
 
 
 def kind_of(series: pd.Series) -> str:
@@ -121,10 +168,27 @@ def is_blank(label: Any) -> bool:
     return isinstance(label, str) and not label.strip()
 
 
+def spelled_alike(labels: list[Any]) -> list[Any]:
+    """Return the labels that differ from another only in capitals, spaces or encoding."""
+    counts = Counter(spelling(label) for label in labels)
+    return [label for label in labels if counts[spelling(label)] > 1]
+
+
+def check_lone_levels(codes: Array, weight: Array, labels: list[Any], name: str) -> None:
+    """Warn of levels that one subject alone has, as a slip of the keyboard would."""
+    rows, total = (np.bincount(codes, counts, len(labels)) for counts in (None, weight))
+    lone = (rows == 1) & ((total == 1) | (total % 1 > 0))  # a whole weight counts subjects
+    if lone.any() and len(codes) > 1:
+        warn(
+            f"{name} has only one row with {listing(labels[k] for k in np.flatnonzero(lone))}, so "
+            "all that is estimated for such a level rests on that row. Correct it if it is a "
+            "slip, or merge it with another level."
+        )
+
+
 def check_spellings(labels: list[Any], name: str) -> None:
     """Warn of labels that may be slips. They are kept: 'Aa' and 'aa' are different genotypes."""
-    counts = Counter(spelling(label) for label in labels)
-    if alike := [label for label in labels if counts[spelling(label)] > 1]:
+    if alike := spelled_alike(labels):
         warn(
             f"{name} has the labels {listing(alike)}, which differ only in capitals, spaces or "
             "encoding. They are kept apart; if they mean the same, give them one spelling."

@@ -2,18 +2,21 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from qrlearn._compat import StoredOptions, cached_names
+from qrlearn._data.calls import public_call
+from qrlearn._data.columns import SCORING
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inputs import Estimand, SurvivalRegressor
 from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._parallel import Workers, one_blas_thread
-from qrlearn._survival.scoring import Outcomes
-from qrlearn._utils import Array
+from qrlearn._survival.scoring import Outcomes, d2_stand_in, score_for_search
+from qrlearn._utils import Array, setting
 from qrlearn.exceptions import NotIdentifiedError
 
 _Self = TypeVar("_Self", bound="BaseQRL")
@@ -25,6 +28,14 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
     Whatever is needed after `fit` comes from fitted state, never from options that may since have
     changed. `WholeCurveMixin` and `InferenceMixin` each add one more ability.
     """
+
+    # Where scikit-learn routes metadata, weights that are passed are meant for the model.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
+    __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": True}
+
+    _answers_as_stored = False
+    """Set in a fit that version 0.1.0 stored. Where the data hold no information, it goes on
+    giving the score of nan and the p-value of 1 that it gave then."""
 
     _neighbour: Any = None
     """During `_fit` on a path: the fit of the same data at an adjacent `t0` or quantile.
@@ -40,6 +51,7 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
     def _predict(self, X: Array) -> Array:
         """Return the remaining time of coded rows, without warnings."""
 
+    @public_call
     @fill_docstring()
     def fit(self: _Self, X: Any, y: Any, sample_weight: Any = None) -> _Self:
         """Fit the model. Inference is computed later, when it is asked for.
@@ -80,8 +92,11 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
         sample = self._read(self._encode(X, reset=True), y, sample_weight)
         if not len(sample):
             raise NotIdentifiedError("No row has any time under observation: check time and entry.")
+        if self._coder is not None:
+            self._coder = self._coder.counting(sample.X, sample.weight)
         return sample
 
+    @public_call
     @fill_docstring()
     def predict(self, X: Any) -> Array:
         """Predict the remaining time beyond ``t0``.
@@ -97,6 +112,7 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
         """
         return self._predict(self._encode(X))
 
+    @public_call
     @fill_docstring()
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the censoring-weighted D² of the pinball loss.
@@ -112,14 +128,22 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
         Returns
         -------
         float
-            1 is perfect and 0 is the best constant; ``nan``, with a warning, if the data have too
-            few events to tell.
+            1 is perfect and 0 is the best constant. Rows with too few events for D² give a
+            stand-in between -1 and 0, and a level unseen at ``fit`` counts as the commonest. Both
+            come with a warning, and keep one fold from turning a search's means to ``nan``.
         """
-        sample = self._read(self._encode(X, any_rows=True), y, sample_weight, coded=True)
-        survivors = sample.observed_at(self._estimand.t0)
-        prediction = self._predict(survivors.X) if len(survivors) else np.empty(0)
+        with setting(SCORING, True):
+            sample = self._read(self._encode(X, any_rows=True), y, sample_weight, coded=True)
+            survivors = sample.observed_at(self._estimand.t0)
+            prediction = self._predict(survivors.X) if len(survivors) else np.empty(0)
         outcomes = Outcomes.of(survivors, self._estimand.cause or 1)
-        return outcomes.d2(prediction, self._estimand.quantile)
+        quantile = self._estimand.quantile
+        if self._answers_as_stored:
+            return outcomes.d2(prediction, quantile)
+        return score_for_search(
+            partial(outcomes.d2, prediction, quantile),
+            partial(d2_stand_in, partial(outcomes.pinball_loss, quantile=quantile), prediction),
+        )
 
     @property
     def _workers(self) -> Workers:

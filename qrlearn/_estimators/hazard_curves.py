@@ -8,11 +8,16 @@ import numpy as np
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
-from qrlearn._estimators.whole_curve import WholeCurveInferenceMixin, warn_beyond_follow_up
+from qrlearn._estimators.whole_curve import (
+    WholeCurveInferenceMixin,
+    largest_quantile_advice,
+    some_rows,
+    warn_beyond_follow_up,
+)
 from qrlearn._inference.bootstrap import Bootstrap, percentile_intervals
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
-from qrlearn._utils import Array, counted, round_down, warn
+from qrlearn._utils import Array, counted, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
 _MOST_CELLS = 2**25  # 256 MiB of curve values or of replicates
@@ -37,6 +42,10 @@ class Curves(ABC):
     @abstractmethod
     def quantiles(self, X: Array, start: Array, quantile: float) -> Array:
         """Return each row's quantile residual life from its `start`."""
+
+    def follow_up(self, X: Array) -> tuple[Array, Array]:
+        """Return the first entry and the last time among the rows behind each row's curve."""
+        return np.full(len(X), self.sample.entry.min()), np.full(len(X), self.sample.time.max())
 
 
 @dataclass(frozen=True)
@@ -78,9 +87,8 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
     def _vet_quantiles(self, X: Array, ages: Array, quantile: float, remaining: Array) -> Array:
         asked, unreached = self._curve_quantiles(X, ages, quantile), np.isinf(remaining)
         if unreached.any():
-            rows = "for these rows" if unreached.all() else "for some rows"
-            self._warn_unreached(asked.take(unreached), rows)
-        self._check_follow_up(asked.start[~unreached], remaining[~unreached, None])
+            self._warn_unreached(asked.take(unreached), f"for {some_rows(unreached)}")
+        self._check_follow_up(X[~unreached], asked.start[~unreached], remaining[~unreached, None])
         return remaining
 
     def _quantile_intervals(
@@ -95,7 +103,7 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
                 f"{_MOST_CELLS:,} values. Ask for fewer times, or pass the rows in batches."
             )
         start = ages - self._origin
-        self._check_follow_up(start, times[None])
+        self._check_follow_up(X, start, times[None])
         # The margin keeps a jump at exactly t0 + time from being lost to rounding.
         return self._curves.hazard(X, start, (start[:, None] + times) * (1 + 1e-12))
 
@@ -119,7 +127,7 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
         blocks = [quantities.take(b) for b in np.array_split(np.arange(len(quantities)), n_blocks)]
         ends = np.vstack([percentile_intervals(self._resample(b, len(b)), level) for b in blocks])
         # Replicates that never reach the quantile show only that it lies beyond follow-up.
-        followed = self._curves.sample.time.max() - quantities.start
+        followed = self._curves.follow_up(quantities.X)[1] - quantities.start
         ends[:, 0] = np.maximum(np.where(np.isposinf(ends[:, 0]), followed, ends[:, 0]), 0.0)
         return ends
 
@@ -140,25 +148,24 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
         return sample.survivors(t0) if landmark else sample
 
     def _warn_unreached(self, asked: CurveQuantiles, where: str) -> None:
-        end = np.maximum(self._curves.sample.time.max(), asked.start)
-        reach = -np.expm1(-self._curves.hazard(asked.X, asked.start, end[:, None]).min())
-        largest = round_down(reach if reach > 1e-100 else 0.0)
+        end = np.maximum(self._curves.follow_up(asked.X)[1], asked.start)
+        reach = -np.expm1(-self._curves.hazard(asked.X, asked.start, end[:, None])[:, 0])
         warn(
             f"Follow-up never reaches quantile={asked.quantile:g} {where}, so the residual "
-            f"life there is inf. The largest quantile that can be estimated is {largest:.3g}.",
+            f"life there is inf. {largest_quantile_advice(reach)}",
             ExtrapolationWarning,
         )
 
-    def _check_follow_up(self, start: Array, lengths: Array) -> None:
-        first, last = self._curves.sample.entry.min(), self._curves.sample.time.max()
-        if (start < first).any():
+    def _check_follow_up(self, X: Array, start: Array, lengths: Array) -> None:
+        first, last = self._curves.follow_up(X)
+        if (early := start < first).any():
             warn(
-                f"t0 comes before the first entry, at {first + self._origin:g}. The data say "
-                "nothing of the hazard until then: use a later t0.",
+                f"t0 comes before the first entry, at {first[early].max() + self._origin:g}. The "
+                "data say nothing of the hazard until then: use a later t0.",
                 ExtrapolationWarning,
             )
-        if (start + lengths.max(axis=1, initial=0.0) > last * (1 + 1e-9)).any():
-            warn_beyond_follow_up(last + self._origin)
+        if (beyond := start + lengths.max(axis=1, initial=0.0) > last * (1 + 1e-9)).any():
+            warn_beyond_follow_up(last[beyond].min() + self._origin)
 
 
 def _replicate(curves: Curves, asked: CurveQuantiles | None, weight: Array) -> Array:

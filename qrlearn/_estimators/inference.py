@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._data import options
+from qrlearn._data.calls import public_call
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.base import BaseQRL
@@ -18,12 +19,13 @@ from qrlearn._inference.bootstrap import Resampler
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.region import ConfidenceRegion, profile_points
 from qrlearn._inference.results import HypothesisTest, Summary, annotated
-from qrlearn._inference.statistic import Statistic
+from qrlearn._inference.statistic import NO_EVIDENCE, Statistic
 from qrlearn._inference.variance import Influence
-from qrlearn._parallel import one_blas_thread
-from qrlearn._utils import Array, listing, warn
+from qrlearn._parallel import Workers, one_blas_thread
+from qrlearn._utils import Array, brief, listing, warn
 
 _LEAST_MEAN_WEIGHT = 0.5  # below this the weights are probably shares, and not counts
+_LOW_LEVEL = 0.5  # an interval that is open on both sides even at this level says nothing
 
 
 class InferenceMixin(BaseQRL):
@@ -83,6 +85,7 @@ class InferenceMixin(BaseQRL):
         quantities = self._predictions(X)
         return quantities.to_user(quantities.evaluate(self._estimate))
 
+    @public_call
     @fill_docstring()
     def confidence_interval(
         self, confidence_level: float = 0.95, method: str | None = None
@@ -106,6 +109,7 @@ class InferenceMixin(BaseQRL):
         ends[free] = self._intervals(self._parameters.take(free), confidence_level, method)
         return pd.DataFrame(ends, index=self.params_.index, columns=["lower", "upper"])
 
+    @public_call
     @fill_docstring()
     def predict_confidence_interval(
         self, X: Any, confidence_level: float = 0.95, method: str | None = None
@@ -126,6 +130,7 @@ class InferenceMixin(BaseQRL):
         rows, index = np.unique(self._encode(X), axis=0, return_inverse=True)
         return self._intervals(self._predictions(rows), confidence_level, method)[index.ravel()]
 
+    @public_call
     @fill_docstring()
     def hypothesis_test(
         self, null: Mapping[str, float], method: str | None = None
@@ -141,19 +146,33 @@ class InferenceMixin(BaseQRL):
         Returns
         -------
         HypothesisTest
-            With ``statistic``, ``df`` and ``pvalue``.
+            With ``statistic``, ``df`` and ``pvalue``. Where the data set no bound on a parameter,
+            the p-value is ``nan``, with a warning.
         """
         if not isinstance(null, Mapping | pd.Series):
             raise ValueError("null must map parameter names to values, such as {'age': 0}.")
         null = dict(null)
-        quantities = self._select(list(null))
+        self._select(list(null))
         if not all(options.is_number(value) for value in null.values()):
-            raise ValueError(f"The values in null must be finite numbers, not {null!r}.")
-        values = quantities.to_working(np.array([list(null.values())], dtype=float))
-        method = self._method(method)
-        statistic = profile_points(self._inference(method), quantities, values)[0]
-        return HypothesisTest(max(float(statistic), 0.0), len(null), method)
+            raise ValueError(f"The values in null must be finite numbers, not {brief(null)}.")
+        test = self._test(null, self._method(method))
+        if np.isnan(test.statistic):
+            _warn_of_no_information(list(null))
+        return test
 
+    def _test(self, null: dict[str, float], method: str) -> HypothesisTest:
+        quantities, inference = self._select(list(null)), self._inference(method)
+        values = quantities.to_working(np.array([list(null.values())], dtype=float))
+        statistic = max(float(profile_points(inference, quantities, values)[0]), 0.0)
+        # A statistic of 0 is a perfect fit, unless every other value fits as well.
+        if statistic < NO_EVIDENCE and not self._answers_as_stored:
+            ends = inference.rough_intervals(quantities, _LOW_LEVEL, Workers(1, 0))
+            has_value = np.isfinite(quantities.evaluate(self._estimate))
+            if (np.isposinf(ends[:, 1]) & (ends[:, 0] <= np.where(has_value, -np.inf, 0))).any():
+                statistic = np.nan
+        return HypothesisTest(statistic, len(null), method)
+
+    @public_call
     @fill_docstring()
     def confidence_region(
         self,
@@ -190,6 +209,7 @@ class InferenceMixin(BaseQRL):
             statistic, quantities, estimate, level, method, grid, self._workers, labels
         )
 
+    @public_call
     @fill_docstring()
     def summary(self, confidence_level: float = 0.95, method: str | None = None) -> pd.DataFrame:
         """Tabulate the estimates with their intervals.
@@ -211,10 +231,11 @@ class InferenceMixin(BaseQRL):
         table.insert(0, "estimate", self.params_)
         no_effect = self._no_effect()
         if no_effect:
-            table["pvalue"] = np.nan
-            for name in table.index[~self._aliased].intersection(list(no_effect)):
-                test = self.hypothesis_test({name: no_effect[name]}, method)
-                table.loc[name, "pvalue"] = test.pvalue
+            tested = table.index[~self._aliased].intersection(list(no_effect))
+            tests = [self._test({name: no_effect[name]}, self._method(method)) for name in tested]
+            table["pvalue"] = pd.Series([test.pvalue for test in tests], tested, float)
+            if unknown := [name for name in tested if np.isnan(table.loc[name, "pvalue"])]:
+                _warn_of_no_information(unknown)
         if ratio := self._ratio_name():
             with np.errstate(over="ignore"):
                 effects = table.loc[table.index.isin(no_effect), ["estimate", "lower", "upper"]]
@@ -318,7 +339,7 @@ class InferenceMixin(BaseQRL):
         if not names or (index < 0).any() or len(set(names)) < len(names):
             raise ValueError(
                 f"Name one or more of the parameters {listing(self.params_.index, 30)}, each once; "
-                f"got {names!r}."
+                f"got {brief(names)}."
             )
         if self._aliased[index].any():
             raise ValueError(
@@ -326,3 +347,10 @@ class InferenceMixin(BaseQRL):
                 "collinear), so nothing can be inferred about it. Leave it out."
             )
         return self._parameters.take(index)
+
+
+def _warn_of_no_information(names: list[str]) -> None:
+    warn(
+        f"The p-value for {listing(names)} is nan: the data set no bound on "
+        f"{'it' if len(names) == 1 else 'one or more of these'}, so the test has no information."
+    )

@@ -51,6 +51,11 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
     def _feature_names(self) -> list[str]:
         return [] if self._coder is None else self._coder.names
 
+    @property
+    def _takes_missing(self) -> bool:
+        """Whether missing covariates reach `_fit` and `_predict`, as NaN."""
+        return False
+
     def _standardize(self, sample: Sample, n_other: int = 1) -> Standardizer:
         """Find working coordinates, and check that there are events enough to fit them.
 
@@ -114,28 +119,31 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
             )
         validate_data(self, table, reset=reset, skip_check_array=True)
         if self._coder is None:
-            self._coder = ColumnCoder.learn(table)
+            self._coder = ColumnCoder.learn(table, self._takes_missing)
         coded = self._coder.encode(table)
-        if not (reset or any_rows or self._estimable(coded).all()):
+        if not (reset or any_rows) and (unknown := np.count_nonzero(~self._estimable(coded))):
             warn(
-                "The fit says nothing of some rows of X: they differ from all fitted rows in an "
-                "aliased column, such as a level that no survivor had. Their results take its "
-                "effect to be 0.",
+                f"The fit says nothing of some rows of X ({unknown:,} of {len(coded):,}): they "
+                "differ from all fitted rows in an aliased column, such as a level that no "
+                "survivor had. Their results take its effect to be 0.",
                 ExtrapolationWarning,
             )
         return coded
 
     def _estimable(self, X: Array) -> Array:
         """Tell which coded rows have a prediction that no aliased coefficient could change."""
-        return np.ones(len(X), bool) if self._aliasing is None else self._aliasing.estimable(X)
+        if self._aliasing is None:
+            return np.ones(len(X), bool)
+        return self._aliasing.estimable(X) | np.isnan(X).any(axis=1)
 
     def _read(self, X: Array | None, y: Any, sample_weight: Any, *, coded: bool = False) -> Sample:
         sample = read_sample(y, sample_weight, X, coded=coded, t0=self._estimand.t0)
         if self._estimand.cause is None and sample.event.max(initial=0) > 1:
             raise ValueError(
                 f"y has several kinds of event, and {type(self).__name__} is for one. Use "
-                f"{self._for_several_causes}, or say what counts as the event with "
-                "make_target(time, event, censored=..., causes=[[...]])."
+                f"{self._for_several_causes}, or make_target(time, event, censored=[...], "
+                "causes=[[...]]), which censors the codes in the first list and merges those in "
+                "the second into one event."
             )
         return sample
 

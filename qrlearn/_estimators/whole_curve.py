@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from qrlearn._data import options
+from qrlearn._data.calls import public_call
 from qrlearn._data.vectors import check_length, read_numbers
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._estimators.inference import InferenceMixin
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array, round_down, warn
 from qrlearn.exceptions import ExtrapolationWarning
 
 
@@ -35,6 +36,7 @@ class WholeCurveMixin(BaseQRL):
         """Return `_quantiles` as the user gets them, and warn of those that are doubtful."""
         return remaining
 
+    @public_call
     @fill_docstring()
     def predict(self, X: Any, t0: Any = None, quantile: float | None = None) -> Array:
         """Predict the remaining time beyond ``t0``.
@@ -98,6 +100,7 @@ class WholeCurveInferenceMixin(WholeCurveMixin, InferenceMixin):
     ) -> Array:
         """Return the two ends for each of `_quantiles`."""
 
+    @public_call
     @fill_docstring()
     def predict_confidence_interval(
         self,
@@ -131,6 +134,7 @@ class WholeCurveInferenceMixin(WholeCurveMixin, InferenceMixin):
 class SurvivalFunctionMixin(WholeCurveMixin):
     """The curve of one kind of event."""
 
+    @public_call
     @fill_docstring()
     def predict_survival_function(self, X: Any, times: Any, t0: Any = None) -> Array:
         """Predict the chance of lasting some further times, given survival to ``t0``.
@@ -151,6 +155,7 @@ class SurvivalFunctionMixin(WholeCurveMixin):
 class CumulativeIncidenceMixin(WholeCurveMixin):
     """The curve of one among competing causes."""
 
+    @public_call
     @fill_docstring()
     def predict_cumulative_incidence(self, X: Any, times: Any, t0: Any = None) -> Array:
         """Predict a survivor's chance of having the cause within some times after ``t0``.
@@ -175,3 +180,22 @@ def warn_beyond_follow_up(end: float) -> None:
         "the curve.",
         ExtrapolationWarning,
     )
+
+
+def largest_quantile_advice(reach: Array) -> str:
+    """Advise on rows whose curves stop short, given the share of events that each reaches."""
+    flat = reach <= 1e-100
+    largest = f"{round_down(reach[~flat].min(initial=1.0)):g}"
+    if not flat.any():
+        return f"The largest quantile that can be estimated is {largest}."
+    who = "There" if flat.all() else f"For {np.count_nonzero(flat):,} of them"
+    others = "" if flat.all() else f" For the others, the largest that can be is {largest}."
+    return (
+        f"{who} the curve does not move after t0, so no quantile can be estimated: that takes an "
+        f"earlier t0, or more events among such rows.{others}"
+    )
+
+
+def some_rows(picked: Array) -> str:
+    """Say how many of the rows a mask picks."""
+    return f"some rows ({np.count_nonzero(picked):,} of {len(picked):,})"

@@ -1,6 +1,5 @@
 """The multiplier bootstrap, and percentile inference from its replicates."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -76,8 +75,7 @@ def _replicate(
         drawn = rng.multinomial(round(total.sum()), total / total.sum()).astype(float)
     else:
         drawn = np.maximum(rng.gamma(total), 1e-12 * total)
-    with held_warnings(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # the fit itself has already said it
+    with held_warnings():  # the fit itself has already said it
         try:
             return refit(drawn[group] * share)
         except NotIdentifiedError:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtr, chdtrc
 
-from qrlearn._axes import COLORS, get_axes, legend_above, with_unit
+from qrlearn._axes import COLORS, get_axes, legend_above, set_labels, with_unit
 from qrlearn._compat import Stored
 from qrlearn._data.options import check_count
 from qrlearn._inference.quantities import Quantities
@@ -140,8 +140,7 @@ class ConfidenceRegion(Stored):
                 ax.contour(*grid[:2], depth, [edge], colors=[COLORS[0]])
             ax.fill([], [], color=COLORS[0], alpha=0.4, label=f"{level} region ({self.method})")
             ax.plot(*self.estimate[:2], "o", color="black", label="Estimate")
-            ax.set_ylabel(labels[1])
-        ax.set_xlabel(labels[0])
+        set_labels(ax, *labels[:2])
         ax.locator_params(nbins=6)
         legend_above(ax)
         return ax

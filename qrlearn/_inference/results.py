@@ -22,7 +22,8 @@ class HypothesisTest(Stored):
     Attributes
     ----------
     statistic : float
-        Chi-squared under the null hypothesis; ``inf`` if the data rule the null out.
+        Chi-squared under the null hypothesis; ``inf`` if the data rule the null out, and
+        ``nan`` if they hold no information on it.
     df : int
         Its degrees of freedom.
     method : str
@@ -87,14 +88,15 @@ class Summary(Stored, pd.DataFrame):
     def _cell(self, value: Any, column: Any) -> str:
         if not isinstance(value, float | np.floating):
             return "" if value is None or value is pd.NA else str(value)
+        number = float(value)
         name = re.sub(r"[\W_]", "", str(column)).lower()
-        if np.isnan(value):
+        if np.isnan(number):
             return "nan" if name == "estimate" else ""
-        if name in ("pvalue", "p") and 0 <= value <= 1:
-            return "<0.001" if value < 0.001 else f"{value:.3f}"
-        if 1e3 <= abs(value) < 1e9:
-            return f"{value:.0f}"
-        return f"{value:#.4g}" if value else "0"
+        if name in ("pvalue", "p") and 0 <= number <= 1:
+            return "<0.001" if number < 0.001 else f"{number:.3f}"
+        if 1e3 <= abs(number) < 1e9:
+            return f"{number:.0f}"
+        return f"{number:#.4g}" if number else "0"
 
 
 def annotated(

@@ -12,6 +12,7 @@ from qrlearn._inference.quantities import Quantities
 from qrlearn._parallel import Workers
 from qrlearn._utils import Array, finite_rows
 
+NO_EVIDENCE = 1e-12  # a statistic that is 0 but for rounding
 _FARTHEST = 4096.0  # still accepted this many steps away means that the end is open
 _CAP = 1e4  # in critical values: keeps an infinite statistic from derailing the root finder
 _OVERSHOOT = 1.1  # aims past the extrapolated end, so that the next step brackets it

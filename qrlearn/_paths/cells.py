@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
+from qrlearn._data.vectors import as_series
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._estimators.view import ModelView
 from qrlearn._survival.scoring import weighted_quantile
@@ -57,7 +58,7 @@ def read_grid(
 
 
 def _axis(values: Any, name: str, check: Any) -> Array:
-    listed = [values] if np.ndim(values) == 0 else list(values)
+    listed = [values] if np.ndim(values) == 0 else as_series(values, name).tolist()
     axis = np.array([check(value, f"Each {name}") for value in listed])
     if not len(axis) or (np.diff(axis) <= 0).any():
         raise ValueError(f"{name} must hold one or more values in increasing order, each once.")

@@ -11,6 +11,7 @@ from qrlearn._comparison.fits import check_options
 from qrlearn._comparison.groups import compare_groups
 from qrlearn._compat import Stored
 from qrlearn._data import options
+from qrlearn._data.calls import public_call
 from qrlearn._data.reading import read_sample
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import check_length, read_labels, read_numbers
@@ -23,7 +24,7 @@ from qrlearn._paths.cells import read_grid, report
 from qrlearn._paths.drawing import COLUMNS, draw_paths
 from qrlearn._paths.fitting import fit_path
 from qrlearn._paths.path import ResidualLifePath
-from qrlearn._utils import Array, Notes, held_warnings, listing
+from qrlearn._utils import Array, Notes, held_warnings, listing, relay_labelled
 from qrlearn.exceptions import NotIdentifiedError
 
 _MOST_GROUPS = 12  # a plot cannot tell more curves apart
@@ -109,6 +110,7 @@ class PathComparison(Stored):
         return f"{self.contrast.capitalize()} against group {next(iter(self.paths))!r}\n{table}"
 
 
+@public_call
 @fill_docstring()
 def compare_paths(
     estimator: InferenceMixin,
@@ -158,15 +160,17 @@ def compare_paths(
     check_options(estimator, "compare_paths", method, None)
     options.check_choice(contrast, "contrast", ("ratio", "difference"))
     y = read_target(y)
-    weight = np.ones(len(y))
+    weight: Array = np.ones(len(y))
     if sample_weight is not None:
         weight = read_numbers(sample_weight, "sample_weight")
         check_length("sample_weight", len(weight), len(y))
     codes, labels = read_labels(groups, "groups", len(y))
     if not 2 <= len(labels) <= _MOST_GROUPS:
         raise ValueError(f"groups must have 2 to {_MOST_GROUPS} labels, not {listing(labels)}.")
+    sample = read_sample(y, weight)
+    weight = np.bincount(sample.rows, sample.weight, len(y))  # what is left out is said once
     with held_warnings():
-        times, quantiles = read_grid(estimator, read_sample(y, weight), t0, quantile)
+        times, quantiles = read_grid(estimator, sample, t0, quantile)
     fit_group = partial(
         fit_path,
         t0=times,
@@ -177,7 +181,7 @@ def compare_paths(
         verbose=verbose,
     )
 
-    paths, said = {}, {}
+    paths, said, raised = {}, {}, []
     for code, label in enumerate(labels):
         rows = codes == code
         with held_warnings() as notes:
@@ -191,8 +195,8 @@ def compare_paths(
                 )
             except NotIdentifiedError as error:
                 raise NotIdentifiedError(f"Group {label!r}: {error}") from error
-        for note in notes:
-            note.relay(f"Group {label!r}: ")
+        raised.append((f"Group {label!r}", notes))
+    relay_labelled(raised)
     tables = []
     for code, label in enumerate(labels[1:], 1):
         rows = np.isin(codes, (0, code))

@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrlearn._axes import COLORS, frame_limits, get_axes, legend_above, use_ratio_scale, with_unit
+from qrlearn._axes import (
+    COLORS,
+    draw_legend,
+    frame_limits,
+    get_axes,
+    legend_above,
+    set_labels,
+    use_ratio_scale,
+    with_unit,
+)
 from qrlearn._data.options import check_choice
 from qrlearn._utils import Array
 
@@ -68,13 +77,13 @@ def draw_paths(
         use_ratio_scale(ax, "y", low, high)
     if null is not None:
         ax.axhline(null, color="0.4", linewidth=0.8, zorder=1)
-    keys: dict[str, Any] = {}
+    keys: list[tuple[str, Any]] = []
     for place, (name, frame, style) in enumerate(curves):
         x, color, estimate = frame[against].to_numpy(), style["color"], frame["estimate"]
         # A quantile that is never reached still has a lower end.
         ends = frame[COLUMNS[1:]].where(estimate.notna(), axis=0).to_numpy().T
         finite = estimate.where(frame["identified"])
-        keys[name] = ax.plot(x, finite, marker="o", markersize=3.5, **style)[0]
+        keys.append((name, ax.plot(x, finite, marker="o", markersize=3.5, **style)[0]))
         _shade(ax, x, ends[2:], low, high, color, 0.15)
         if len(curves) == 1:
             _shade(ax, x, ends[:2], low, high, color, 0.22)
@@ -82,8 +91,9 @@ def draw_paths(
         _mark(ax, x[ends[3] > high], 1.0, aside, "^", color)
         _mark(ax, x[ends[2] < low], 0.0, aside, "v", color)
         _mark(ax, x[~frame["identified"].to_numpy()], 0.0, aside, "x", color)
-    xlabel = with_unit("Time already survived, $t_0$", unit) if against == "t0" else "Quantile"
-    ax.set(xlabel=xlabel, ylabel=ylabel, ylim=(low, high))
+    xlabel = with_unit("Time already survived, t₀", unit) if against == "t0" else "Quantile"
+    set_labels(ax, xlabel, ylabel)
+    ax.set_ylim(low, high)
     along = frames[0][1][against]
     ax.update_datalim([(along.min(), low), (along.max(), low)])  # with the unidentified cells
     ax.autoscale_view(scaley=False)
@@ -115,7 +125,7 @@ def _curves(
     for j, (name, frame) in enumerate(frames):
         parts = list(frame.groupby(frame[other].fillna(0.0)))  # a mean has no quantile
         for k, (value, part) in enumerate(parts):
-            which = f"Quantile {value:g}" if other == "quantile" else f"$t_0$ = {value:g}"
+            which = f"Quantile {value:g}" if other == "quantile" else f"t₀ = {value:g}"
             names = [name] * (len(frames) > 1) + [which] * (len(parts) > 1)
             color, line = (j, k + j // len(COLORS)) if len(frames) > 1 else (k, k // len(COLORS))
             style = {"color": COLORS[color % len(COLORS)], "linestyle": _LINES[line % len(_LINES)]}
@@ -147,7 +157,7 @@ def _mark(ax: Any, x: Array, edge: float, aside: float, marker: str, color: str)
 
 def _legend(
     ax: Any,
-    keys: dict[str, Any],
+    keys: list[tuple[str, Any]],
     values: Array,
     limits: tuple[float, float],
     level: float,
@@ -159,8 +169,8 @@ def _legend(
     alone, known = len(keys) == 1, np.isfinite(values[:, 0])
     color = COLORS[0] if alone else "0.3"
     if alone:
-        keys[f"{100 * level:g}% pointwise"] = Patch(color=color, alpha=0.34, linewidth=0)
-    keys[f"{100 * level:g}% simultaneous"] = Patch(color=color, alpha=0.15, linewidth=0)
+        keys.append((f"{100 * level:g}% pointwise", Patch(color=color, alpha=0.34, linewidth=0)))
+    keys.append((f"{100 * level:g}% simultaneous", Patch(color=color, alpha=0.15, linewidth=0)))
     ends = values[~np.isnan(values[:, 0]), 3:]
     outside = ends[(ends < limits[0]) | (ends > limits[1])]
     is_open = (np.isinf(outside) | (outside == 0)).all()
@@ -169,9 +179,8 @@ def _legend(
         ("Not identified", "x", not known.all()),
     ]:
         if needed:
-            keys[name] = Line2D([], [], color=color, marker=marker, markersize=5, linestyle="")
+            keys.append((name, Line2D([], [], color=color, marker=marker, markersize=5, ls="")))
     if shared:
-        style = {"frameon": False, "fontsize": "small", "ncols": 5}
-        ax.figure.legend(keys.values(), keys, loc="outside upper center", **style)
+        draw_legend(ax.figure, keys, loc="outside upper center", fontsize="small", ncols=5)
     else:
-        legend_above(ax, keys.values(), keys)
+        legend_above(ax, keys)

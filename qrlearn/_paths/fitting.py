@@ -10,7 +10,10 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from qrlearn._data import options
+from qrlearn._data.calls import public_call
+from qrlearn._data.columns import for_any_model
 from qrlearn._data.reading import read_sample
+from qrlearn._data.routing import fit_routed
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
 from qrlearn._docstrings import fill_docstring
@@ -21,13 +24,14 @@ from qrlearn._parallel import Workers
 from qrlearn._paths.bands import sidak_level
 from qrlearn._paths.cells import Cell, fit_chain, read_grid, report
 from qrlearn._paths.path import ResidualLifePath
-from qrlearn._utils import held_warnings
+from qrlearn._utils import brief, held_warnings
 from qrlearn.exceptions import NotIdentifiedError
 
 _CHAIN = 4  # cells that share warm starts; fixed, so that n_jobs cannot change a result
 _BEYOND_BAND = 4  # replicates outside the band: two a side, so that no single one sets an end
 
 
+@public_call
 @fill_docstring()
 def residual_life_path(
     estimator: Any,
@@ -67,7 +71,7 @@ def residual_life_path(
     n_jobs : int, optional
         The number of joblib workers; by default the estimator's. It never changes a result.
     verbose : int, optional
-        Show progress bars if positive; by default as the estimator does.
+        Show progress bars if positive, and none if 0; by default as the estimator does.
 
     Returns
     -------
@@ -106,18 +110,21 @@ def fit_path(
     """Return the path, and the kinds of warning that its fits gave. `notes_in` says where."""
     preprocessing = None
     if isinstance(estimator, Pipeline):
-        preprocessing = clone(estimator[:-1]) if len(estimator) > 1 else None
-        estimator = estimator[-1]
+        steps: list[Any] = []
+        while isinstance(estimator, Pipeline):
+            steps, estimator = steps + estimator.steps[:-1], estimator.steps[-1][1]
+        if steps:
+            preprocessing = clone(Pipeline([(str(k), step) for k, (_, step) in enumerate(steps)]))
     if not isinstance(estimator, InferenceMixin):
         raise ValueError(
             "residual_life_path needs a qrlearn estimator with intervals, such as "
-            f"KaplanMeierQRL(), or a pipeline that ends in one, not {estimator!r}."
+            f"KaplanMeierQRL(), or a pipeline that ends in one, not {brief(estimator)}."
         )
+    y = read_target(y)
     if preprocessing is not None:
-        X = preprocessing.fit_transform(X, y)
+        X = fit_routed(preprocessing, for_any_model(X), y, sample_weight, method="fit_transform")
     level = options.check_probability(confidence_level, "confidence_level")
     method = ModelView(estimator).method(method)
-    y = read_target(y)
     with held_warnings():  # the fits repeat them
         sample = read_sample(y, sample_weight)
     times, quantiles = read_grid(estimator, sample, t0, quantile)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from qrlearn._compat import Stored
+from qrlearn._data.calls import public_call
+from qrlearn._data.columns import count_rows, for_any_model
 from qrlearn._estimators.view import ModelView
 from qrlearn._inference.quantities import Quantities
 from qrlearn._parallel import Workers, one_blas_thread
@@ -102,6 +104,7 @@ class ResidualLifePath(Stored):
     def _label(self, unit: str | None) -> str:
         return residual_life_label(self.quantile, unit, self._views[0].estimand.cause)
 
+    @public_call
     def predict(self, X: Any) -> Array:
         """Predict the remaining time at every cell.
 
@@ -121,6 +124,7 @@ class ResidualLifePath(Stored):
         """
         return self._uncrossed(self._on_grid(self._predict(X)[0]))
 
+    @public_call
     def predict_frame(self, X: Any = None) -> pd.DataFrame:
         """Tabulate predictions with their intervals and bands.
 
@@ -141,6 +145,7 @@ class ResidualLifePath(Stored):
         labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(coded))
         return self._tabulate("row", labels.to_flat_index(), values)
 
+    @public_call
     def plot(
         self,
         params: str | Sequence[str] | None = None,
@@ -180,7 +185,7 @@ class ResidualLifePath(Stored):
         if params is None and (X is not None or not self._views[0].feature_names):
             if ratio:
                 raise ValueError("ratio=True is for coefficients. For groups use compare_paths.")
-            if (n_rows := 1 if X is None else np.shape(X)[0]) > _MOST_CURVES:
+            if (n_rows := 1 if X is None else count_rows(X)) > _MOST_CURVES:
                 raise ValueError(f"X has {n_rows:,} rows; a plot shows up to {_MOST_CURVES}.")
             frame, size = self.predict_frame(X), len(self.cells)
             curves = [frame[start : start + size] for start in range(0, len(frame), size)]
@@ -241,7 +246,7 @@ class ResidualLifePath(Stored):
     def _predict(self, X: Any) -> tuple[Array, Array]:
         """Return each fitted model's predictions, and the coded rows."""
         if self._preprocessing is not None and X is not None:
-            X = self._preprocessing.transform(X)
+            X = self._preprocessing.transform(for_any_model(X))
         with held_warnings():
             coded = self._views[0].encode(X)
         estimates, notes = [], []

@@ -1,14 +1,20 @@
 """The censoring-weighted pinball loss."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from qrlearn._data.sample import Sample
 from qrlearn._survival.censoring import Censoring, fit_censoring
-from qrlearn._utils import Array, divide, warn
+from qrlearn._utils import Array, divide, held_warnings, warn
 
 TOUCH = 1e-10  # a curve within this of the quantile has reached it
+_ADVICE = "Use larger folds, EventStratifiedKFold or an earlier t0."
+
+
+class UndefinedScoreWarning(UserWarning):
+    """The scored rows cannot tell any predictions apart."""
 
 
 def cut_at_horizon(
@@ -85,5 +91,37 @@ class Outcomes:
 
 def undefined(reason: str) -> float:
     """Return the nan of a score that these data cannot give, and say why."""
-    warn(f"The score is nan: {reason}. Use larger folds, EventStratifiedKFold or an earlier t0.")
+    warn(f"The score is nan: {reason}. {_ADVICE}", UndefinedScoreWarning)
     return np.nan
+
+
+def score_for_search(compute: Callable[[], float], stand_in: Callable[[], float]) -> float:
+    """Return a score, or a finite stand-in where these rows leave it undefined for every model.
+
+    One nan would make every candidate's mean nan, and scikit-learn would then take the first.
+    """
+    with held_warnings() as notes:
+        score = compute()
+    for note in notes:
+        if note.category is not UndefinedScoreWarning:
+            note.relay()
+    if not any(note.category is UndefinedScoreWarning for note in notes):
+        return score
+    with held_warnings():
+        score = stand_in()
+    warn(
+        "These rows have too few survivors or events for the score to be defined. It gets a "
+        "finite stand-in, which lets a search go on but shifts its mean scores. " + _ADVICE,
+        UndefinedScoreWarning,
+    )
+    return score
+
+
+def d2_stand_in(loss: Callable[[Array | float], float], prediction: Array) -> float:
+    """Return D² where the best constant has no loss, with the worst constant's as the unit.
+
+    Rows without events still tell against a model that expected some, so the order of the losses
+    is kept. The result lies between -1, for predicting 0, and 0; it is 0 without any survivor.
+    """
+    worst = loss(0.0)
+    return 0.0 - loss(prediction) / worst if worst > 0 else 0.0

@@ -10,7 +10,7 @@ from sklearn.utils import Bunch
 
 from qrlearn._data import options
 from qrlearn._data.target import make_target
-from qrlearn._utils import Array
+from qrlearn._utils import Array, brief
 
 _RATE, _SHAPE = 0.5, 1.5  # of both margins: Abrams, Janssen and Veraverbeke (2021), (12)
 
@@ -124,10 +124,12 @@ def make_copula(
     if not options.is_number(theta) or not family.least <= theta <= family.most:
         raise ValueError(
             f"theta must be from {family.least:g} to {family.most:g} for copula={copula!r}, not "
-            f"{theta!r}."
+            f"{brief(theta)}."
         )
     if not options.is_number(censoring_effect):
-        raise ValueError(f"censoring_effect must be one finite number, not {censoring_effect!r}.")
+        raise ValueError(
+            f"censoring_effect must be one finite number, not {brief(censoring_effect)}."
+        )
     rng = np.random.default_rng(random_state)
     u, v = family.draw(rng, n_samples, theta)
     lifetime, marker = _inverse_margin(u), _inverse_margin(v)

@@ -125,7 +125,7 @@ def load_channing(*, return_X_y: bool = False) -> Any:
     frame = _read("channing")
     frame = _mixed(frame[frame["exit"] > frame["entry"]])
     frame["male"] = (frame["sex"] == "Male").astype(int)
-    y = make_target(frame["exit"] / 12, frame["cens"], entry=frame["entry"] / 12)
+    y = make_target(frame["exit"] / 12, frame["cens"], censored=0, entry=frame["entry"] / 12)
     return _pack("channing", frame, ["male"], y, return_X_y)
 
 

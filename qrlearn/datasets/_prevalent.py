@@ -8,6 +8,7 @@ from sklearn.utils import Bunch
 
 from qrlearn._data.options import check_count, check_number, check_probability
 from qrlearn._data.target import make_target
+from qrlearn._utils import brief
 
 _MOST_GROWTH = 100.0  # per unit of scale; beyond it nearly every draw is rejected
 
@@ -93,5 +94,5 @@ def _bounds(follow_up: Any) -> tuple[float, float]:
             return shortest, longest
     raise ValueError(
         f"follow_up must be the shortest and the longest follow-up, such as (1, 2), or None; "
-        f"got {follow_up!r}."
+        f"got {brief(follow_up)}."
     )

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from qrlearn._data import options
+from qrlearn._docstrings import fill_docstring
 from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._parallel import Workers
 from qrlearn._utils import Array, warn
@@ -126,6 +127,7 @@ def sample_size(
     return replace(design, pooled_events=pooled, log_rank_events=log_rank)
 
 
+@fill_docstring()
 def power(
     n_subjects: int | Sequence[int],
     *,
@@ -144,7 +146,7 @@ def power(
     n_simulations: int = 1000,
     n_jobs: int | None = None,
     random_state: Any = None,
-    verbose: int = 0,
+    verbose: int | None = None,
 ) -> StudyDesign:
     """Find the chance that a study tells two quantile residual lives apart.
 
@@ -166,8 +168,7 @@ def power(
         The number of joblib workers. It never changes a result.
     random_state : int, RandomState or Generator, optional
         Seeds the simulation.
-    verbose : int, default=0
-        Show a progress bar if positive.
+    %(verbose)s
 
     Returns
     -------

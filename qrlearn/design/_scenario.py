@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import exprel
 
 from qrlearn._data import options
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array, brief, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
 
@@ -199,7 +199,7 @@ def _pair(value: Any, name: str, *, effect: bool = False) -> list[float]:
     """Read one number for each group. All but the effect may be given once for both."""
     values = list(value) if np.ndim(value) == 1 else [value] * (1 if effect else 2)
     if len(values) != 2:
-        raise ValueError(f"{name} needs two numbers, one for each group, not {value!r}.")
+        raise ValueError(f"{name} needs two numbers, one for each group, not {brief(value)}.")
     return [options.check_number(one, f"Each of {name}", positive=effect) for one in values]
 
 

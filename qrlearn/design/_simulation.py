@@ -1,6 +1,5 @@
 """Power by simulating studies and analysing each with the package's own test."""
 
-import warnings
 from functools import partial
 
 import numpy as np
@@ -10,7 +9,7 @@ from qrlearn._comparison import compare_groups
 from qrlearn._data.target import make_target
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._parallel import Workers
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array, held_warnings, warn
 from qrlearn.design._scenario import Scenario
 from qrlearn.exceptions import NotIdentifiedError
 
@@ -37,8 +36,7 @@ def simulate_pvalue(scenario: Scenario, sizes: Array, rng: np.random.Generator) 
     """Simulate one study, and return its p-value; nan if it cannot be analysed."""
     draws = [group.draw(size, rng) for group, size in zip(scenario.groups, sizes, strict=True)]
     time, event = np.hstack(draws)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # a poor study shows in its p-value
+    with held_warnings():  # a poor study shows in its p-value
         if scenario.competing:
             y = make_target(time, event.astype(int), censored=0, causes=[1, 2])
         else:

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from qrlearn._axes import COLORS, get_axes
+from qrlearn._axes import COLORS, get_axes, set_labels
 from qrlearn._compat import Stored
 from qrlearn._data import options
+from qrlearn._data.calls import public_call
+from qrlearn._data.columns import for_any_model
+from qrlearn._data.routing import final_step, fit_routed
 from qrlearn._estimators.view import ModelView
 from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._parallel import one_blas_thread
@@ -59,7 +61,7 @@ class GoodnessOfFit(Stored):
         lines = ax.step(x, self.simulated[:_SHOWN].T, where="post", color="0.78", linewidth=0.7)
         lines[0].set_label("Simulated under the model")
         ax.step(x, self.process.to_numpy(), where="post", color=COLORS[1], label="Observed")
-        ax.set(xlabel=self.process.index.name, ylabel="Cumulative excess of early events")
+        set_labels(ax, self.process.index.name, "Cumulative excess of early events")
         ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
         ax.margins(y=0.3)
         pvalue = pvalue_words(self.pvalue)
@@ -67,6 +69,7 @@ class GoodnessOfFit(Stored):
         return ax
 
 
+@public_call
 def goodness_of_fit(
     estimator: Any,
     X: Any = None,
@@ -132,9 +135,7 @@ def goodness_of_fit(
 
 
 def _fitted(estimator: Any, X: Any, y: Any, sample_weight: Any) -> ModelView:
-    prefix, model = "", estimator
-    while isinstance(model, Pipeline):
-        prefix, model = f"{prefix}{model.steps[-1][0]}__", model[-1]
+    model = final_step(estimator)
     if not ModelView(model).has_residual_process or isinstance(model, type):
         raise ValueError(
             f"goodness_of_fit checks the log-linear regressions, not {type(model).__name__}. For "
@@ -143,5 +144,4 @@ def _fitted(estimator: Any, X: Any, y: Any, sample_weight: Any) -> ModelView:
     if X is None and y is None and sample_weight is None:
         check_is_fitted(model, msg="Pass X and y, or fit this %(name)s first.")
         return ModelView(model)
-    weights = {} if sample_weight is None else {f"{prefix}sample_weight": sample_weight}
-    return _fitted(clone(estimator).fit(X, y, **weights), None, None, None)
+    return ModelView(final_step(fit_routed(clone(estimator), for_any_model(X), y, sample_weight)))

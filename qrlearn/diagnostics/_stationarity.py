@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrlearn._axes import COLORS, get_axes, with_unit
+from qrlearn._axes import COLORS, get_axes, set_labels, with_unit
+from qrlearn._data.calls import public_call
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
@@ -57,12 +58,13 @@ class StationarityTest(HypothesisTest):
         ]:
             ax.step(curve.index, curve.to_numpy(), style, where="post", color=color, label=label)
         pvalue = pvalue_words(self.pvalue)
-        ax.set(xlabel=with_unit("Duration", unit), ylabel="Share lasting longer")
+        set_labels(ax, with_unit("Duration", unit), "Share lasting longer")
         ax.set(xlim=(0, None), ylim=(0, 1.02))
         ax.legend(title=f"Test of equal curves: {pvalue}", frameon=False, alignment="left")
         return ax
 
 
+@public_call
 @fill_docstring()
 def check_stationarity(y: Any, *, sample_weight: Any = None) -> StationarityTest:
     """Test whether the onsets behind a prevalent cohort occurred at a constant rate.

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrlearn._axes import COLORS, get_axes
+from qrlearn._axes import COLORS, draw_legend, get_axes, set_labels, with_unit
 from qrlearn._compat import Stored
+from qrlearn._data.calls import public_call
 from qrlearn._data.options import check_count, check_probability
 from qrlearn._docstrings import fill_docstring
 from qrlearn._inference.statistic import critical_value
@@ -73,7 +74,7 @@ class QuantileCalibration(Stored):
         ax, groups = get_axes(ax), self._groups
         if not ax.containers:
             ax.axhline(self.quantile, color="0.4", ls="--", lw=1, label="Perfect calibration")
-        ax.errorbar(
+        bars = ax.errorbar(
             groups["predicted"],
             groups["observed"],
             yerr=np.abs(groups[["lower", "upper"]].T - groups["observed"]),
@@ -83,11 +84,15 @@ class QuantileCalibration(Stored):
             color=COLORS[len(ax.containers) % len(COLORS)],
             label=label or f"Observed, with {100 * self.confidence_level:g}% interval",
         )
-        in_unit = f" ({unit})" if unit else ""
-        ax.set_xlabel(f"Predicted {self.quantile:g} quantile of residual life{in_unit}")
-        ax.set_ylabel("Share failing within the predicted time")
+        bars.is_calibration = True  # a later legend must find it, whatever its label starts with
+        xlabel = with_unit(f"Predicted {self.quantile:g} quantile of residual life", unit)
+        set_labels(ax, xlabel, "Share failing within the predicted time")
         ax.set_ylim(0, min(1.0, max(2 * self.quantile, 1.1 * ax.dataLim.y1)))
-        ax.legend(frameon=False)
+        models = [bars for bars in ax.containers if getattr(bars, "is_calibration", False)]
+        others = [
+            one for one in ax.get_legend_handles_labels()[0] if not any(one is m for m in models)
+        ]
+        draw_legend(ax, [(artist.get_label(), artist) for artist in others + models])
         return ax
 
     def __repr__(self) -> str:
@@ -98,6 +103,7 @@ class QuantileCalibration(Stored):
         )
 
 
+@public_call
 @fill_docstring()
 def quantile_calibration(
     y_true: Any,

@@ -1,17 +1,21 @@
 """Scorers that take `t0`, `quantile` and `cause` from the model that they score."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from sklearn.pipeline import Pipeline
-from sklearn.utils.metadata_routing import MetadataRequest
 
 from qrlearn._compat import Stored
+from qrlearn._data.calls import public_call
+from qrlearn._data.columns import SCORING
+from qrlearn._data.routing import AsksForWeights
 from qrlearn._estimators.inputs import Estimand
 from qrlearn._estimators.view import ModelView
+from qrlearn._survival.scoring import d2_stand_in, score_for_search
+from qrlearn._utils import brief, held_warnings, setting
 from qrlearn.exceptions import ExtrapolationWarning
 from qrlearn.metrics._scores import concordance_index, d2_pinball_score, pinball_loss
 
@@ -34,29 +38,33 @@ def estimand_of(model: Any) -> Estimand:
 
 
 @dataclass(frozen=True, repr=False)
-class Scorer(Stored):
+class Scorer(AsksForWeights, Stored):
     """A metric with the signature that scikit-learn's ``scoring=`` calls."""
 
     metric: Callable[..., float]
     sign: int
     censoring: Any
 
+    @public_call
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         estimand = vars(estimand_of(estimator))
         accepted = inspect.signature(self.metric).parameters
         keywords = {name: value for name, value in estimand.items() if name in accepted}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ExtrapolationWarning)  # the metric cuts at a horizon
+        with held_warnings() as notes, setting(SCORING, True):
             prediction = estimator.predict(X)
-        return self.sign * self.metric(
-            y, prediction, **keywords, sample_weight=sample_weight, censoring=self.censoring, X=X
-        )
+        for note in notes:
+            if not issubclass(note.category, ExtrapolationWarning):  # the metric cuts at a horizon
+                note.relay()
+        keywords |= {"sample_weight": sample_weight, "censoring": self.censoring, "X": X}
 
-    def get_metadata_routing(self) -> MetadataRequest:
-        """Ask for ``sample_weight`` where scikit-learn's metadata routing is on."""
-        request = MetadataRequest(owner=repr(self))
-        request.score.add_request(param="sample_weight", alias=True)
-        return request
+        def stand_in() -> float:
+            if self.metric is d2_pinball_score:
+                return d2_stand_in(partial(pinball_loss, y, **keywords), prediction)
+            return 0.5 if self.metric is concordance_index else 0.0
+
+        return score_for_search(
+            lambda: self.sign * self.metric(y, prediction, **keywords), stand_in
+        )
 
     def __repr__(self) -> str:
         return f"make_scorer({self.metric.__name__}, censoring={self.censoring!r})"
@@ -70,6 +78,10 @@ def make_scorer(
     The scorer reads ``t0``, ``quantile`` and ``cause`` from the model, also at the end of a
     pipeline or inside a search. ``d2_pinball_scorer``, ``neg_pinball_loss_scorer`` and
     ``concordance_scorer`` are the three with Kaplan-Meier censoring.
+
+    So that one fold cannot turn a search's means to ``nan``, rows with too few events get a finite
+    stand-in for their score, and a level unseen at ``fit`` counts as the commonest. Both come with
+    a warning.
 
     Parameters
     ----------
@@ -97,7 +109,7 @@ def make_scorer(
     if metric not in (d2_pinball_score, pinball_loss, concordance_index):
         raise ValueError(
             "metric must be one of the functions d2_pinball_score, pinball_loss and "
-            f"concordance_index of qrlearn.metrics, not {metric!r}."
+            f"concordance_index of qrlearn.metrics, not {brief(metric)}."
         )
     return Scorer(metric, -1 if metric is pinball_loss else 1, censoring)
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from qrlearn._data.calls import public_call
 from qrlearn._data.options import check_probability
 from qrlearn._docstrings import fill_docstring
 from qrlearn._survival.scoring import undefined
@@ -9,6 +10,7 @@ from qrlearn.metrics._concordance import concordant_pairs
 from qrlearn.metrics._evaluation import Evaluation
 
 
+@public_call
 @fill_docstring()
 def pinball_loss(
     y_true: Any,
@@ -62,6 +64,7 @@ def pinball_loss(
     return data.outcomes().pinball_loss(data.prediction, quantile)
 
 
+@public_call
 def d2_pinball_score(
     y_true: Any,
     y_pred: Any,
@@ -100,6 +103,7 @@ def d2_pinball_score(
     return data.outcomes().d2(data.prediction, quantile)
 
 
+@public_call
 def concordance_index(
     y_true: Any,
     y_pred: Any,

@@ -1,25 +1,29 @@
 """Scoring several models on the same folds."""
 
-import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import stats
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
-from sklearn.pipeline import Pipeline
 
 from qrlearn._data import options
-from qrlearn._data.columns import count_rows
+from qrlearn._data.calls import public_call
+from qrlearn._data.columns import count_rows, for_any_model
+from qrlearn._data.reading import read_sample
+from qrlearn._data.routing import fit_routed
 from qrlearn._data.target import read_target
-from qrlearn._data.vectors import as_pandas, check_length, read_numbers
+from qrlearn._data.vectors import as_series, check_length, read_numbers
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inputs import Estimand
 from qrlearn._parallel import Workers
-from qrlearn._utils import Array, Note, Notes, counted, listing, warn
+from qrlearn._shared_state import captured_warnings
+from qrlearn._survival.scoring import UndefinedScoreWarning
+from qrlearn._utils import Array, Note, Notes, counted, held_warnings, listing, warn
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.metrics import concordance_index, d2_pinball_score, make_scorer, pinball_loss
 from qrlearn.metrics._scorers import estimand_of
@@ -33,6 +37,7 @@ _METRICS = {
 }
 
 
+@public_call
 @fill_docstring()
 def compare_models(
     models: Mapping[str, Any] | Sequence[tuple[str, Any]],
@@ -46,7 +51,7 @@ def compare_models(
     groups: Any = None,
     confidence_level: float = 0.95,
     n_jobs: int | None = None,
-    verbose: int = 0,
+    verbose: int | None = None,
 ) -> ModelComparison:
     """Cross-validate models on the same folds, and tell which differences are beyond chance.
 
@@ -70,14 +75,14 @@ def compare_models(
     censoring : "km", "cox" or list of columns, default="km"
         The model of censoring behind a named score, the same for all models.
     sample_weight : array-like of shape (n_samples,), optional
-        Frequency weights, for each model's last step and for the score.
+        Frequency weights, for each model's last step, for an inner search's scores and for the
+        score. An earlier step gets them if it has asked with ``set_fit_request``.
     groups : array-like of shape (n_samples,), optional
-        Cluster labels, for a splitter such as ``GroupKFold``.
+        Cluster labels, for a splitter such as ``GroupKFold``, here and in an inner search.
     %(confidence_level)s
     n_jobs : int, optional
         The number of joblib workers. It never changes a result.
-    verbose : int, default=0
-        Show a progress bar.
+    %(verbose)s
 
     Returns
     -------
@@ -98,23 +103,27 @@ def compare_models(
     _check_comparable([(name, estimand_of(model)) for name, model in named.items()])
     level = options.check_probability(confidence_level, "confidence_level")
     scorer, score_name = _read_scoring(scoring, censoring)
-    target, X = read_target(y), as_pandas(X, keep_polars=True)  # pipelines take either
+    target, X = read_target(y), for_any_model(X)
     X = np.zeros((len(target), 0)) if X is None else X
     check_length("X", count_rows(X), len(target))
     weight = None if sample_weight is None else read_numbers(sample_weight, "sample_weight")
     if weight is not None:
         check_length("sample_weight", len(weight), len(target))
+    if groups is not None:
+        groups = as_series(groups, "groups").to_numpy()
+        check_length("groups", len(groups), len(target))
+    said = _warn_of_rows(target, weight, estimand_of(next(iter(named.values()))).t0)
     splitter = EventStratifiedKFold(cv) if options.is_number(cv) else check_cv(cv)
     folds = [tuple(map(np.asarray, fold)) for fold in splitter.split(X, target, groups)]
     if len(folds) < 2:
         raise ValueError(f"cv gives {counted(len(folds), 'fold')}, and a comparison needs two.")
 
     tasks = [(model, *fold) for fold in folds for model in named.values()]
-    run = partial(_fit_and_score, scorer, X, target, weight)
+    run = partial(_fit_and_score, scorer, X, target, weight, groups)
     values, estimands, notes = zip(*Workers(n_jobs, verbose).map(run, tasks, "Folds"), strict=True)
     names = list(named) * len(folds)
     _check_comparable([(name, q) for name, q in zip(names, estimands, strict=True) if q])
-    _relay(names, notes)
+    _relay(names, [[note for note in some if note.kind not in said] for some in notes])
     scores = pd.DataFrame(np.reshape(values, (len(folds), -1)), columns=list(named))
     overlap = np.mean([len(target[test]) / len(target[train]) for train, test in folds])
     table = ModelComparison(_tabulate(scores, float(overlap), level))
@@ -162,43 +171,56 @@ def _rows(X: Any, index: Array) -> Any:
         return X.iloc[index]
     if isinstance(X, list | tuple):
         return [X[row] for row in np.arange(len(X))[index]]
-    if sparse.issparse(X):
-        return X.tocsr()[index]
     return None if getattr(X, "shape", ())[1:] == (0,) else X[index]
 
 
-def _weight_keyword(model: Any) -> str:
-    if isinstance(model, Pipeline):
-        return f"{model.steps[-1][0]}__{_weight_keyword(model[-1])}"
-    is_search = hasattr(model, "estimator") and not hasattr(model, "t0")
-    return _weight_keyword(model.estimator) if is_search else "sample_weight"
+def _warn_of_rows(y: Array, weight: Array | None, t0: float) -> set[str]:
+    """Say which rows cannot be used, counted in the whole study. Return the warnings' kinds."""
+    with held_warnings() as notes:
+        read_sample(y, weight, t0=t0).observed_at(t0)
+    for note in notes:
+        note.relay()
+    return {note.kind for note in notes}
 
 
 def _fit_and_score(
-    scorer: Any, X: Any, y: Array, weight: Array | None, task: tuple[Any, Array, Array]
+    scorer: Any,
+    X: Any,
+    y: Array,
+    weight: Array | None,
+    groups: Array | None,
+    task: tuple[Any, Array, Array],
 ) -> tuple[float, Estimand | None, Notes]:
     """Return the score, what the fitted model predicts, and the warnings on the way."""
     model, train, test = clone(task[0]), task[1], task[2]
-    fitting = {} if weight is None else {_weight_keyword(model): weight[train]}
+    by_row = (None if values is None else values[train] for values in (weight, groups))
     scoring = {} if weight is None else {"sample_weight": weight[test]}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with captured_warnings() as fitting:
         try:
-            model.fit(_rows(X, train), y[train], **fitting)
+            fit_routed(model, _rows(X, train), y[train], *by_row)
         except NotIdentifiedError as error:
             return np.nan, None, [Note(f"It cannot be fitted. {error}", UserWarning, "not fitted")]
+    with captured_warnings() as notes:
         score = float(scorer(model, _rows(X, test), y[test], **scoring))
-    return score, estimand_of(model), [Note.of(warning) for warning in caught]
+    # A fold whose score is undefined is better left out than given a search's stand-in.
+    others = [note for note in notes if note.category is not UndefinedScoreWarning]
+    return score if others == notes else np.nan, estimand_of(model), fitting + others
 
 
 def _relay(names: list[str], notes: Sequence[Notes]) -> None:
-    """Repeat each kind of warning once a model: a worker's would be lost, or come in floods."""
+    """Repeat each kind of warning once, for all the models that gave it in the same words."""
     kinds: dict[tuple[str, type[Warning], str], dict[int, Note]] = {}
     for task, (name, some) in enumerate(zip(names, notes, strict=True)):
         for note in some:
             kinds.setdefault((name, note.category, note.kind), {}).setdefault(task, note)
+    models: dict[tuple[Note, int], list[str]] = {}
     for (name, _, _), found in kinds.items():
-        found[min(found)].relay(f"{name!r}, in {counted(len(found), 'fold')}: ")
+        first = found[min(found)]
+        if len(set(found.values())) > 1:
+            first = replace(first, message=f"{first.message} (This is the first such fold's.)")
+        models.setdefault((first, len(found)), []).append(name)
+    for (note, n_folds), which in models.items():
+        note.relay(f"{listing(which)}, in {counted(n_folds, 'fold')}: ")
 
 
 def _tabulate(scores: pd.DataFrame, overlap: float, level: float) -> pd.DataFrame:
@@ -208,10 +230,13 @@ def _tabulate(scores: pd.DataFrame, overlap: float, level: float) -> pd.DataFram
     if len(usable) < 2 or mean.isna().all():
         raise NotIdentifiedError(
             "No model could be fitted and scored in all folds, or fewer than two folds can be "
-            "scored: see the warnings. Use fewer folds, an earlier t0 or a smaller quantile."
+            "scored. Use fewer folds, an earlier t0 or a smaller quantile."
         )
     if left_out := len(scores) - len(usable):
-        warn(f"Left out {counted(left_out, 'fold')} in which no model has a score.")
+        warn(
+            f"Left out {counted(left_out, 'fold')} in which no model has a score, for want of "
+            "events or of a fit. Use fewer folds, EventStratifiedKFold or an earlier t0."
+        )
     paired, k = usable.sub(usable[mean.idxmax()], axis=0), len(usable)
     difference = paired.mean(skipna=False)
     error = paired.std(skipna=False) * np.sqrt(1 / k + overlap)

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
 from qrlearn._compat import StoredOptions
+from qrlearn._data.calls import public_call
 from qrlearn._data.columns import count_rows
 from qrlearn._data.options import check_choice, check_count
 from qrlearn._data.target import read_target
@@ -61,6 +62,7 @@ class EventStratifiedKFold(StoredOptions, BaseCrossValidator):
         """Return the number of folds, over all repeats. The arguments are ignored."""
         return self.n_splits * self.n_repeats
 
+    @public_call
     @fill_docstring()
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
         """Yield the positions of each fold's training and test rows.

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from qrlearn._axes import COLORS, get_axes
+from qrlearn._axes import AS_WRITTEN, COLORS, get_axes
 from qrlearn._inference.results import Summary
 from qrlearn._utils import listing
 
@@ -90,7 +90,8 @@ class ModelComparison(Summary):
         ax.hlines(place, self["lower"], self["upper"], color=COLORS[0], lw=1.8)
         ax.plot(self["difference"], place, "o", color=COLORS[0])
         shown = [self._write(score) or "failed" for score in self["score"]]
-        ax.set_yticks(place, [f"{n} ({s})" for n, s in zip(self.index, shown, strict=True)])
+        labels = [f"{name} ({score})" for name, score in zip(self.index, shown, strict=True)]
+        ax.set_yticks(place, labels, **AS_WRITTEN)
         ax.set_ylim(len(self) - 0.4, -0.6)
         ax.set_xlabel(self._label)
         return ax

@@ -75,7 +75,7 @@ class AalenJohansenQRL(CumulativeIncidenceMixin, CurveQRL):
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
-        verbose: int = 0,
+        verbose: int | None = None,
     ) -> None:
         super().__init__(
             t0=t0,

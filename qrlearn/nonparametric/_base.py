@@ -17,6 +17,7 @@ from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.step_test import plain_test, score_test
 from qrlearn._inference.variance import Influence
+from qrlearn._parallel import Workers
 from qrlearn._survival.curve import TOUCH, Curve
 from qrlearn._utils import (
     Array,
@@ -46,7 +47,7 @@ class CurveQRL(WholeCurveInferenceMixin):
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
-        verbose: int = 0,
+        verbose: int | None = None,
     ) -> None:
         self.t0 = t0
         self.quantile = quantile
@@ -101,9 +102,13 @@ class CurveQRL(WholeCurveInferenceMixin):
         self, X: Array, ages: Array, quantile: float, level: float, method: str | None
     ) -> Array:
         distinct, index = np.unique(ages, return_inverse=True)
+
+        def at(index: int) -> Array:
+            model = self._refitted(distinct[[index]], quantile)
+            return model._intervals(model._parameters, level, method)
+
         with held_warnings() as notes:
-            models = (self._refitted(age, quantile) for age in distinct[:, None])
-            ends = [model._intervals(model._parameters, level, method) for model in models]
+            ends = Workers(1, self.verbose).map(at, range(len(distinct)), "Times")
         for note in first_of_each_kind(notes):
             note.relay()
         return np.reshape(ends, (-1, 2))[index]

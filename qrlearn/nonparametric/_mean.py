@@ -86,7 +86,7 @@ class MeanResidualLife(InferenceMixin):
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
-        verbose: int = 0,
+        verbose: int | None = None,
     ) -> None:
         self.t0 = t0
         self.horizon = horizon

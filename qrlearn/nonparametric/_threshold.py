@@ -7,6 +7,7 @@ import numpy as np
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
+from qrlearn._data.vectors import plain_label
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.contrasts.base import PercentileContrast
@@ -16,7 +17,7 @@ from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.step_test import score_test
 from qrlearn._inference.variance import Influence, influence_covariance
-from qrlearn._utils import Array, counted, listing, warn
+from qrlearn._utils import Array, brief, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.nonparametric._base import unreached_message
 from qrlearn.nonparametric._beran import BeranCurve, choose_bandwidth
@@ -105,7 +106,7 @@ class ThresholdQRL(InferenceMixin):
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
-        verbose: int = 0,
+        verbose: int | None = None,
     ) -> None:
         self.threshold = threshold
         self.bandwidth = bandwidth
@@ -146,11 +147,12 @@ class ThresholdQRL(InferenceMixin):
                 f"ThresholdQRL takes one numeric marker, but X gives {X.shape[1]} feature(s): "
                 f"{listing(self._feature_names)}. Select one, such as X[['bilirubin']]."
             )
-        threshold: Any = self.threshold
+        threshold: Any = plain_label(self.threshold)
         if not options.is_number(threshold):
             raise ValueError(
-                f"threshold must be one finite number in the marker's unit, not {threshold!r}. "
-                "Pass the value to split at, such as ThresholdQRL(threshold=3.4)."
+                f"threshold must be one finite number in the marker's unit, not "
+                f"{brief(threshold)}. Pass the value to split at, such as "
+                "ThresholdQRL(threshold=3.4)."
             )
         # In single precision 3.4 is stored as 3.4000001, and it still lies at a threshold of 3.4.
         with np.errstate(over="ignore"):
@@ -163,7 +165,7 @@ class ThresholdQRL(InferenceMixin):
             return None
         if not options.is_number(bandwidth) or bandwidth <= 0:
             raise ValueError(
-                f"bandwidth must be 'cv' or one finite number above 0, not {bandwidth!r}."
+                f"bandwidth must be 'cv' or one finite number above 0, not {brief(bandwidth)}."
             )
         return float(bandwidth)
 

@@ -8,12 +8,16 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._data.sample import Sample
-from qrlearn._estimators.whole_curve import WholeCurveInferenceMixin
+from qrlearn._estimators.whole_curve import (
+    WholeCurveInferenceMixin,
+    largest_quantile_advice,
+    some_rows,
+)
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
 from qrlearn._inference.variance import Influence
 from qrlearn._optimize.newton import Optimum
-from qrlearn._utils import Array, counted, listing, round_down, warn
+from qrlearn._utils import Array, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.parametric._likelihood import LogLikelihood
 from qrlearn.parametric._outcome import OutcomeModel
@@ -144,7 +148,7 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
         never = np.isinf(remaining)
         if never.any():
             residuals = self._residuals(X[never], ages[never], quantile)
-            self._warn_unreached(residuals, quantile, "some rows")
+            self._warn_unreached(residuals, quantile, some_rows(never))
         if (~never & (ages + remaining > self._last_time)).any():
             warn(
                 "Some predictions reach beyond the end of follow-up at "
@@ -184,8 +188,7 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
         curve = f"cumulative incidence of cause {cause}" if cause else "distribution"
         warn(
             f"The fitted {curve} never reaches quantile={quantile:g} for {who}, so the prediction "
-            "is inf. The largest quantile that can be estimated there is "
-            f"{round_down(limits.min()):g}.",
+            f"is inf. {largest_quantile_advice(limits)}",
             ExtrapolationWarning,
         )
 

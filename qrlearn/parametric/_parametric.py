@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from qrlearn._data import options
+from qrlearn._data.calls import public_call
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.whole_curve import (
@@ -100,7 +101,7 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
-        verbose: int = 0,
+        verbose: int | None = None,
     ) -> None:
         self.t0 = t0
         self.quantile = quantile
@@ -123,6 +124,7 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
     def _maximize(self, likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]:
         return likelihood, likelihood.fit()
 
+    @public_call
     @fill_docstring()
     def predict_mean(self, X: Any, t0: Any = None) -> Array:
         """Predict the mean remaining time. It leans on the tail far more than a quantile does.

@@ -1,0 +1,103 @@
+"""The little state that is the whole process's, borrowed so that threads can overlap.
+
+A context that saves a global and puts it back, as `warnings.catch_warnings` and threadpoolctl do,
+leaves the wrong value behind when two threads end out of order. Here the first thread to arrive
+makes the change, and the last to leave undoes it.
+"""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from qrlearn._utils import Note, Notes, held_warnings, setting
+
+_CAPTURING = ContextVar("capturing_foreign_warnings", default=False)
+
+
+class _Borrowed:
+    """A reentrant context. `change` alters the state, and returns what undoes that."""
+
+    def __init__(self, change: Callable[[], Callable[[], Any]]) -> None:
+        self._change, self._users, self._lock = change, 0, threading.Lock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._undo = self._change()
+            self._users += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo()
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+_SERIAL_BLAS = _Borrowed(
+    lambda: _thread_pools().limit(limits=1, user_api="blas").restore_original_limits
+)
+
+
+def one_blas_thread() -> _Borrowed:
+    """Return a context in which BLAS is serial: its sums round differently on more threads."""
+    return _SERIAL_BLAS
+
+
+class _InThisThread(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _CAPTURING.get() and issubclass(category, UserWarning | RuntimeWarning)
+
+
+class _Captured(Warning, metaclass=_InThisThread):
+    """A filter for this class matches only in a capturing thread, and is inert elsewhere."""
+
+
+class _Hook:
+    """A `warnings.showwarning` that makes notes in a capturing thread, and passes on the rest."""
+
+    def __init__(self, previous: Callable[..., None]) -> None:
+        self.previous = previous
+
+    def __call__(self, message: Any, category: Any, filename: str, lineno: int, *rest: Any) -> None:
+        if _CAPTURING.get():
+            Note(str(message).strip(), category, f"{filename}:{lineno}").relay()
+        else:
+            self.previous(message, category, filename, lineno, *rest)
+
+
+def _listen() -> None:
+    """Put the hook and its filter in front, where another library may have displaced them."""
+    shown: Any = warnings.showwarning
+    if not isinstance(shown, _Hook):
+        warnings.showwarning = _Hook(shown)  # type: ignore[assignment]
+    warnings.simplefilter("always", _Captured)
+
+
+def _stop_listening() -> None:
+    shown: Any = warnings.showwarning
+    if isinstance(shown, _Hook):
+        warnings.showwarning = shown.previous
+    with suppress(ValueError):
+        warnings.filters.remove(("always", None, _Captured, None, 0))  # type: ignore[attr-defined]
+
+
+_LISTENING = _Borrowed(lambda: _stop_listening)
+
+
+@contextmanager
+def captured_warnings() -> Iterator[Notes]:
+    """Hold other libraries' warnings as well as qrlearn's. No other thread's are touched."""
+    with held_warnings() as notes, _LISTENING, setting(_CAPTURING, True):
+        _listen()
+        yield notes
