@@ -139,5 +139,5 @@ def with_options(fitter: Any, changes: dict[str, Any]) -> Any:
     if options.get("knots") is not None and "n_baseline_knots" in options:  # only one may be given
         options["knots" if "n_baseline_knots" in changes else "n_baseline_knots"] = None
     changed = copy.deepcopy(fitter)
-    type(fitter).__init__(changed, **options)
+    changed.__init__(**options)  # type: ignore[misc]
     return changed

@@ -10,6 +10,7 @@ from qrlearn._adapters.choice import adapt, adapter_for
 from qrlearn._adapters.curves import WrappedCurves
 from qrlearn._adapters.libraries import Adapter, comes_from
 from qrlearn._adapters.lifelines_fitters import default_fitter, options_of, with_options
+from qrlearn._data.columns import count_rows
 from qrlearn._data.options import check_choice
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
@@ -148,11 +149,12 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
             tags.input_tags.allow_nan = self._takes_missing
         return tags
 
-    def _read(self, X: Array | None, y: Any, sample_weight: Any, *, coded: bool = False) -> Sample:
-        if not coded:
-            assert X is not None and self._coder is not None
-            self._adapter = adapt(self.estimator, self.fit_params, self._coder, len(X), self._seed)
-        return super()._read(X, y, sample_weight, coded=coded)
+    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Sample:
+        sample = super()._prepare(X, y, sample_weight)
+        assert self._coder is not None
+        options = self.estimator, self.fit_params
+        self._adapter = adapt(*options, self._coder, count_rows(X), self._seed)
+        return sample
 
     def _fit(self, sample: Sample) -> None:
         t0, landmark = self._estimand.t0, check_choice(self.landmark, "landmark", (False, True))

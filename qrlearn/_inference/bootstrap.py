@@ -88,7 +88,7 @@ def percentile_intervals(draws: Array, level: float) -> Array:
     if outside < 1:
         raise ValueError(
             f"{len(draws)} bootstrap replicates are too few for a level of {level:g}. Set "
-            f"n_resamples to at least {int(np.ceil(2 / (1 - level)))}."
+            f"n_resamples to at least {int(np.ceil(2 / (1 - level)))}, and fit again."
         )
     failed = np.isnan(draws)
     lower = np.sort(np.where(failed, -np.inf, draws), axis=0)[outside - 1]

@@ -26,7 +26,7 @@ from qrlearn._survival.scoring import UndefinedScoreWarning
 from qrlearn._utils import Array, Note, Notes, counted, held_warnings, listing, warn
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.metrics import concordance_index, d2_pinball_score, make_scorer, pinball_loss
-from qrlearn.metrics._scorers import estimand_of
+from qrlearn.metrics._scorers import Scorer, estimand_of
 from qrlearn.model_selection._split import EventStratifiedKFold
 from qrlearn.model_selection._table import ModelComparison
 
@@ -112,7 +112,8 @@ def compare_models(
     if groups is not None:
         groups = as_series(groups, "groups").to_numpy()
         check_length("groups", len(groups), len(target))
-    said = _warn_of_rows(target, weight, estimand_of(next(iter(named.values()))).t0)
+    t0 = estimand_of(next(iter(named.values()))).t0
+    said = _warn_of_rows(target, weight, t0, isinstance(scorer, Scorer))
     splitter = EventStratifiedKFold(cv) if options.is_number(cv) else check_cv(cv)
     folds = [tuple(map(np.asarray, fold)) for fold in splitter.split(X, target, groups)]
     if len(folds) < 2:
@@ -174,10 +175,12 @@ def _rows(X: Any, index: Array) -> Any:
     return None if getattr(X, "shape", ())[1:] == (0,) else X[index]
 
 
-def _warn_of_rows(y: Array, weight: Array | None, t0: float) -> set[str]:
+def _warn_of_rows(y: Array, weight: Array | None, t0: float, own_score: bool) -> set[str]:
     """Say which rows cannot be used, counted in the whole study. Return the warnings' kinds."""
     with held_warnings() as notes:
-        read_sample(y, weight, t0=t0).observed_at(t0)
+        sample = read_sample(y, weight, t0=t0)
+        if own_score:  # the user's may have a use for late entrants
+            sample.observed_at(t0)
     for note in notes:
         note.relay()
     return {note.kind for note in notes}
