@@ -120,7 +120,7 @@ def options_of(fitter: Any) -> dict[str, Any]:
     names: list[str] = []
     for kind in type(fitter).__mro__[:-1]:
         if "__init__" in vars(kind):
-            arguments = inspect.signature(kind.__init__).parameters
+            arguments = inspect.signature(vars(kind)["__init__"]).parameters
             names += arguments
             if not any(one.kind is one.VAR_KEYWORD for one in arguments.values()):
                 break
@@ -139,5 +139,5 @@ def with_options(fitter: Any, changes: dict[str, Any]) -> Any:
     if options.get("knots") is not None and "n_baseline_knots" in options:  # only one may be given
         options["knots" if "n_baseline_knots" in changes else "n_baseline_knots"] = None
     changed = copy.deepcopy(fitter)
-    changed.__init__(**options)  # type: ignore[misc]
+    changed.__init__(**options)
     return changed
