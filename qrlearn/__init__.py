@@ -26,6 +26,7 @@ from qrlearn.parametric import ParametricCompetingRisksQRL, ParametricQRL
 from qrlearn.semiparametric import (
     CompetingRisksQRL,
     CoxQRL,
+    DoublyRobustQRL,
     EmpiricalLikelihoodQRL,
     FineGrayQRL,
     InverseWeightedQRL,
@@ -40,6 +41,7 @@ __all__ = [
     "CompetingRisksQRL",
     "ConfidenceRegion",
     "CoxQRL",
+    "DoublyRobustQRL",
     "EmpiricalLikelihoodQRL",
     "FineGrayQRL",
     "GroupComparison",

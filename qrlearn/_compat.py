@@ -76,7 +76,7 @@ _MOVED: dict[str, dict[str, str]] = {
     "_numerics.risk": {"RiskTable": "_survival.risk.RiskTable"},
     "_numerics.separable": {"Term": "_survival.separable.Term"},
     "_numerics.smoothing": {
-        "Sandwich": "semiparametric._log_linear.smoothing.Sandwich",
+        "Sandwich": "semiparametric._log_linear.sandwich.Sandwich",
         "SmoothedEquation": "semiparametric._log_linear.smoothing.SmoothedEquation",
     },
     "_numerics.subdistribution": {
@@ -147,8 +147,25 @@ def _upgrade_estimator(state: State) -> State:
 
 
 def _upgrade_cohort(state: State) -> State:
-    state["sampling"] = Sampling(state.pop("weight"))
+    state["sampling"], state["kept"] = Sampling(state.pop("weight")), state["kept"].astype(float)
     return state
+
+
+def _upgrade_censoring(state: State) -> State:
+    """Say which model of censoring a regression used. There was no "auto" to choose one."""
+    state.setdefault("censoring", "km")
+    if "_fitted_names" in state:
+        state["censoring_"] = state["censoring"]
+        state["_fitted_names"] = [*state["_fitted_names"], "censoring_"]
+    return state
+
+
+def _upgrade_regression_likelihood(state: State) -> State:
+    return state | {"base": -state["quantile"] * state["Z"], "rise": state["Z"]}
+
+
+def _upgrade_smoothed_score(state: State) -> State:
+    return {name: state[name] for name in ("sandwich", "estimate", "covariance")}
 
 
 def _upgrade_hazard_errors(state: State) -> State:
@@ -161,10 +178,14 @@ def _upgrade_hazard_errors(state: State) -> State:
 _UPGRADES: dict[str, Callable[[State], State]] = {
     "BaseQRL": _upgrade_estimator,
     "Cohort": _upgrade_cohort,
+    "FineGrayQRL": _upgrade_censoring,
     "HazardErrors": _upgrade_hazard_errors,
+    "LogLinearQRL": _upgrade_censoring,
     "LogLikelihood": partial(_rename, law="model"),
     "Optimum": partial(_rename, drift="divergence"),
+    "RegressionLikelihood": _upgrade_regression_likelihood,
     "ReportedParameters": partial(_rename, law="model"),
+    "SmoothedScore": _upgrade_smoothed_score,
 }
 
 

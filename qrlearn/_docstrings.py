@@ -27,10 +27,10 @@ _SHARED = {
         cause : int, default=1
             The cause of interest, numbered as in ``make_target``.""",
     "censoring": """
-        censoring : "km", "cox" or list of columns, default="km"
+        censoring : "auto", "km", "cox" or list of columns, default="auto"
             The model of censoring: one Kaplan-Meier curve, a Cox model on all covariates, or a
             curve for each combination of the listed columns. "km" biases the fit if censoring
-            depends on the covariates.""",
+            depends on the covariates. "auto" tests that, and takes a Cox model if it may.""",
     "resampling": """
         n_resamples : int, default=500
             The number of replicates for ``method="bootstrap"``.

@@ -66,6 +66,7 @@ for_each_method = pytest.mark.parametrize(
 def build(cls, **options):
     """Return an unfitted estimator, with the fewest replicates that `LEVEL` allows."""
     usual = {"t0": T0, "quantile": QUANTILE, "threshold": 0.1, "n_resamples": 9, "random_state": 0}
+    usual["cause"] = 1
     return cls(**{name: value for name, value in (usual | options).items() if takes(cls, name)})
 
 

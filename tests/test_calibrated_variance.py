@@ -72,6 +72,7 @@ def marker(rng):
 
 CASES = {
     "JungJeongQRL": (partial(weibull, 1), {}),
+    "DoublyRobustQRL": (partial(weibull, 1), {}),
     "InverseWeightedQRL": (partial(weibull, 1), {}),
     "EmpiricalLikelihoodQRL": (partial(weibull, 1), {}),
     "ParametricQRL": (partial(weibull, 1), {}),

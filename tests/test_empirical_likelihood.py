@@ -15,6 +15,7 @@ from qrlearn.datasets import make_regression
 from qrlearn.exceptions import ExtrapolationWarning
 from qrlearn.semiparametric._log_linear.rising import RisingProfile
 
+PUBLISHED = {"horizon": None, "censoring": "km"}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
@@ -32,7 +33,7 @@ def statistic(model, params, method="likelihood"):
 @pytest.mark.parametrize("case", REFERENCE["untied"]["empirical_likelihood"])
 def test_estimates_and_statistics_match_emplik(case, method):
     frame = pd.read_csv(DATA / "untied.csv")
-    model = EmpiricalLikelihoodQRL(t0=case["t0"], quantile=case["quantile"], horizon=None)
+    model = EmpiricalLikelihoodQRL(t0=case["t0"], quantile=case["quantile"], **PUBLISHED)
     model.fit(frame[["x1", "x2"]], make_target(frame["time"], frame["event"] > 0))
     np.testing.assert_allclose(model.params_, case["params"], atol=1e-6)
     assert statistic(model, case["null"], method) == pytest.approx(case["statistic"], abs=1e-6)
@@ -40,7 +41,7 @@ def test_estimates_and_statistics_match_emplik(case, method):
 
 def test_example_3_11():
     frame, y = read_example("example_3_11")
-    model = EmpiricalLikelihoodQRL(horizon=None).fit(frame[["z"]], y)
+    model = EmpiricalLikelihoodQRL(**PUBLISHED).fit(frame[["z"]], y)
     np.testing.assert_allclose(model.params_, [1.6420987, -0.4221541], atol=1e-6)
 
 
@@ -52,11 +53,12 @@ def test_without_censoring_two_groups_give_two_binomial_likelihood_ratios():
     assert statistic(model, np.log([10.5, 24.5 / 10.5])) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("censoring", ["km", "cox", ["x0"]])
 @pytest.mark.parametrize("horizon", [None, "auto", 4.0])
-def test_the_likelihood_is_greatest_at_the_estimating_equations_weights(horizon):
+def test_the_likelihood_is_greatest_at_the_estimating_equations_weights(horizon, censoring):
     X, y = make_regression(150, follow_up=5, random_state=1, return_X_y=True)
     y["time"], weight = np.ceil(4 * y["time"]) / 4, np.arange(150) % 3 + 1.0
-    model = EmpiricalLikelihoodQRL(horizon=horizon).fit(X, y, weight)
+    model = EmpiricalLikelihoodQRL(horizon=horizon, censoring=censoring).fit(X, y, weight)
     problem, beta = model._inference("likelihood").problem, model._estimate + 0.1
     weighted = weight.sum() * problem.likelihood.mass @ problem.constraints(problem.below(beta))
     np.testing.assert_allclose(weighted, model._sandwich.equation.value(beta))
@@ -76,7 +78,7 @@ def every_cell(Z, log_time):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("size", "coef"), [(80, [0.5]), (30, [0.5, -0.3])])
 def test_the_profile_is_the_least_statistic_over_every_cell(size, coef, seed):
-    model, X, y = fit(size, coef, seed, horizon=None)
+    model, X, y = fit(size, coef, seed, **PUBLISHED)
     Z, tested = np.column_stack([np.ones(size), X]), seed % (1 + len(coef))
     name = model.params_.index[tested]
     value = model.params_[name] + 1.5 * (-1) ** seed * np.sqrt(model.covariance_.loc[name, name])
@@ -87,7 +89,7 @@ def test_the_profile_is_the_least_statistic_over_every_cell(size, coef, seed):
 
 
 def test_the_smoothed_profile_matches_a_general_optimiser():
-    model = fit(150, [0.5, -0.3])[0]
+    model = fit(150, [0.5, -0.3], **PUBLISHED)[0]
     problem, to_user = model._inference("smoothed").problem, model._standardizer.to_original
     covariance = model.covariance_.to_numpy()
     given = covariance - np.outer(covariance[2], covariance[2]) / covariance[2, 2]
@@ -165,24 +167,23 @@ def test_a_rare_level_is_named_in_a_warning():
         model.hypothesis_test({"x1": 0})
 
 
-def test_cutting_before_a_late_rush_of_censoring_is_more_precise():
+def test_a_late_rush_of_censoring_costs_no_precision():
     rng, errors = np.random.default_rng(0), []
     for _ in range(40):
         X, end = rng.uniform(-1.7, 1.7, (200, 1)), rng.uniform(5, 7, 200)
         life = np.exp(1.3 - 0.6 * X[:, 0]) * (rng.exponential(size=200) / np.log(2)) ** (2 / 3)
         y = make_target(np.minimum(life, end), life <= end)
-        late = InverseWeightedQRL().fit(X, y).horizon_
-        models = [EmpiricalLikelihoodQRL(horizon=horizon).fit(X, y) for horizon in ("auto", late)]
+        models = [cls().fit(X, y) for cls in (EmpiricalLikelihoodQRL, InverseWeightedQRL)]
         errors.append([model.coef_[0] + 0.6 for model in models])
-    early, late = np.abs(errors).mean(axis=0)
-    assert early < 0.8 * late
+    complete_rows, events = np.abs(errors).mean(axis=0)
+    assert complete_rows < 1.1 * events
 
 
 @pytest.mark.parametrize("dependence", [0.0, 1.5])
 def test_censoring_that_depends_on_a_covariate_is_reported(dependence, recwarn):
     rng, x = np.random.default_rng(0), np.arange(600) % 2
     life, end = rng.weibull(1.5, 600), rng.exponential(6 * np.exp(-dependence * x))
-    model = EmpiricalLikelihoodQRL().fit(
+    model = EmpiricalLikelihoodQRL(censoring="km").fit(
         x[:, None], make_target(np.minimum(life, end), life <= end)
     )
     model.hypothesis_test({"x0": 0})

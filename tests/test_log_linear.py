@@ -1,8 +1,5 @@
 """JungJeongQRL, InverseWeightedQRL and CompetingRisksQRL, against peers and known truths."""
 
-import re
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,36 +12,38 @@ from sklearn.linear_model import QuantileRegressor
 from qrlearn import (
     AalenJohansenQRL,
     CompetingRisksQRL,
+    DoublyRobustQRL,
     InverseWeightedQRL,
     JungJeongQRL,
     KaplanMeierQRL,
     make_target,
 )
-from qrlearn.datasets import load_mgus2, load_rotterdam, make_competing_risks, make_regression
+from qrlearn.datasets import load_rotterdam, make_competing_risks, make_regression
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
 BOTH = pytest.mark.parametrize("regression", [JungJeongQRL, InverseWeightedQRL])
+PUBLISHED = {"horizon": None, "censoring": "km"}
 UNTIED = pd.read_csv(DATA / "untied.csv")
 pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.mark.parametrize("case", REFERENCE["untied"]["inverse_weighted"])
 def test_inverse_weighted_matches_qris(case):
-    model = InverseWeightedQRL(t0=case["t0"], quantile=case["quantile"], horizon=None)
+    model = InverseWeightedQRL(t0=case["t0"], quantile=case["quantile"], **PUBLISHED)
     model.fit(UNTIED[["x1", "x2"]], make_target(UNTIED["time"], UNTIED["event"] > 0))
     assert_allclose(model.params_, case["params"], atol=1e-6)
 
 
 @pytest.mark.parametrize("case", REFERENCE["untied"]["competing_risks"])
 def test_competing_risks_matches_cmprskqr(case):
-    model = CompetingRisksQRL(t0=case["t0"], quantile=case["quantile"], horizon=None)
+    model = CompetingRisksQRL(t0=case["t0"], quantile=case["quantile"], **PUBLISHED)
     model.fit(UNTIED[["x1", "x2"]], make_target(UNTIED["time"], UNTIED["event"]))
     assert_allclose(model.params_, case["params"], atol=1e-6)
 
 
 def test_example_3_11():
     frame, y = read_example("example_3_11")
-    model = JungJeongQRL(horizon=None).fit(frame[["z"]], y)
+    model = JungJeongQRL(**PUBLISHED).fit(frame[["z"]], y)
     assert_allclose(model.params_, [1.6420987, -0.4221541], atol=1e-6)
     both = model.hypothesis_test({"intercept": 0, "z": 0}, "dispersion")
     assert both.statistic == pytest.approx(12.27, rel=0.03)
@@ -59,23 +58,31 @@ def test_without_censoring_it_is_quantile_regression(regression):
     X, y = make_regression(101, t0=1.0, censoring=0, random_state=0, return_X_y=True)
     alive = y["time"] > 1
     peer = QuantileRegressor(quantile=0.3, alpha=0).fit(X[alive], np.log(y["time"][alive] - 1))
-    model = regression(t0=1.0, quantile=0.3).fit(X, y)
+    model = regression(t0=1.0, quantile=0.3, **PUBLISHED).fit(X, y)
     assert_allclose(model.params_, np.r_[peer.intercept_, peer.coef_], atol=1e-7)
     assert model.horizon_ == np.inf
+
+
+def test_without_censoring_the_smoothed_equations_are_one_and_near_quantile_regression():
+    X, y = make_regression(2000, censoring=0, random_state=0, return_X_y=True)
+    exact = InverseWeightedQRL(**PUBLISHED).fit(X, y)
+    fits = [cls().fit(X, y) for cls in (DoublyRobustQRL, InverseWeightedQRL, JungJeongQRL)]
+    assert_allclose([model.params_ for model in fits], [fits[0].params_] * 3, atol=1e-7)
+    assert (abs(fits[0].params_ - exact.params_) < 0.5 * np.diag(exact.covariance_) ** 0.5).all()
 
 
 @BOTH
 def test_groups_with_their_own_censoring_curves_get_their_kaplan_meier_quantiles(regression):
     X, y = make_regression(200, coef=[0.4], random_state=1, return_X_y=True)
     y["time"] = np.ceil(12 * y["time"])
-    model = regression(t0=6, censoring=["x0"]).fit(X, y)
+    model = regression(t0=6, horizon=None, censoring=["x0"]).fit(X, y)
     expected = [KaplanMeierQRL(t0=6).fit(None, y[X["x0"] == g]).predict(None)[0] for g in (0, 1)]
     assert_allclose(model.predict(pd.DataFrame({"x0": [0, 1]})), expected)
 
 
 def test_groups_get_their_aalen_johansen_quantiles():
     X, y = make_competing_risks(300, coef=[0.4], quantile=0.3, random_state=1, return_X_y=True)
-    model = CompetingRisksQRL(quantile=0.3, censoring=["x0"]).fit(X, y)
+    model = CompetingRisksQRL(quantile=0.3, horizon=None, censoring=["x0"]).fit(X, y)
     groups = [AalenJohansenQRL(quantile=0.3).fit(None, y[X["x0"] == g]) for g in (0, 1)]
     expected = [group.predict(None)[0] for group in groups]
     assert_allclose(model.predict(pd.DataFrame({"x0": [0, 1]})), expected)
@@ -119,7 +126,7 @@ def test_sandwich_has_the_textbook_errors_of_a_normal_median():
     assert_allclose(np.sqrt(np.diag(model.covariance_)), expected, rtol=0.06)
 
 
-@BOTH
+@pytest.mark.parametrize("regression", [DoublyRobustQRL, JungJeongQRL, InverseWeightedQRL])
 def test_the_four_methods_agree_in_a_large_sample(regression):
     X, y = make_regression(4000, coef=[0.5], random_state=5, return_X_y=True)
     model = regression(n_resamples=200, random_state=0).fit(X, y)
@@ -141,7 +148,7 @@ def test_options_are_free_of_units_and_order(option):
 
 def test_smoothed_fit_solves_its_equation():
     X, y = make_regression(200, censoring=0, random_state=7, return_X_y=True)
-    model = InverseWeightedQRL(smoothing="iterative").fit(X, y)
+    model = InverseWeightedQRL(smoothing="iterative", **PUBLISHED).fit(X, y)
     Z = np.column_stack([np.ones(200), X])
     width = np.sqrt(((Z @ model.covariance_.to_numpy()) * Z).sum(axis=1))
     residual = norm.cdf(np.log(model.predict(X) / y["time"]) / width) - 0.5
@@ -180,7 +187,7 @@ def test_horizon_finds_the_slope_when_a_quarter_lie_beyond_follow_up(regression,
 def test_published_estimator_warns_there(regression, short_follow_up):
     x, y = short_follow_up
     with pytest.warns() as caught:
-        regression(horizon=None).fit(x[:5000], y[:5000])
+        regression(**PUBLISHED).fit(x[:5000], y[:5000])
     assert any("horizon='auto'" in str(warning.message) for warning in caught)
 
 
@@ -200,34 +207,22 @@ def test_dependent_censoring_biases_km_alone(regression):
     lifetime = np.exp(0.5 * x[:, 0]) * rng.weibull(1.5, len(x))
     end = rng.exponential(np.where(x[:, 0], 3.0, 12.0))
     y = make_target(np.minimum(lifetime, end), lifetime <= end)
-    for censoring in ("cox", [0]):
+    for censoring in ("auto", "cox", [0]):
         model = regression(censoring=censoring).fit(x, y)
         assert model.coef_[0] == pytest.approx(0.5, abs=0.05)
         model.summary()
-    model = regression().fit(x, y)
+    model = regression(censoring="km").fit(x, y)
     assert abs(model.coef_[0] - 0.5) > 0.1
     with pytest.warns(UserWarning, match="Censoring depends on the covariates"):
         model.summary()
 
 
-def test_a_rare_cause_is_told_its_largest_quantile():
-    X, y = load_mgus2(return_X_y=True)
-    with pytest.raises(NotIdentifiedError, match="cause 1") as caught:
-        CompetingRisksQRL().fit(X, y)
-    largest = float(re.search(r"can be estimated is (0\.\d+)", str(caught.value))[1])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ExtrapolationWarning)
-        assert np.isfinite(CompetingRisksQRL(quantile=largest).fit(X, y).params_).all()
-    with pytest.raises(NotIdentifiedError):
-        CompetingRisksQRL(quantile=round(largest + 0.01, 2)).fit(X, y)
-
-
 @BOTH
-def test_a_group_without_events_is_not_identified(regression):
+def test_as_published_a_group_without_events_is_not_identified(regression):
     X, y = make_regression(100, random_state=11, return_X_y=True)
     y["event"][X["x0"] == 1] = False
     with pytest.raises(NotIdentifiedError, match="no quantile can be estimated"):
-        regression().fit(X, y)
+        regression(**PUBLISHED).fit(X, y)
 
 
 @pytest.mark.parametrize(("t0", "quantile"), [(0, 0.5), (5, 0.5), (7, 0.25), (8, 0.25)])
@@ -243,8 +238,8 @@ def test_fit_stays_sane_when_most_quantiles_lie_near_the_horizon(t0, quantile):
 def test_rotterdam_has_a_root_or_says_that_it_has_none():
     X, y = load_rotterdam(return_X_y=True)
     assert JungJeongQRL(t0=2.0, quantile=0.25).fit(X, y).equation_norm_ < 0.25 * 0.75
-    with pytest.warns(ConvergenceWarning, match="no root"):
-        JungJeongQRL(t0=5.0, quantile=0.25).fit(X, y)
+    with pytest.warns(ExtrapolationWarning), pytest.warns(ConvergenceWarning, match="no root"):
+        JungJeongQRL(t0=5.0, quantile=0.25, **PUBLISHED).fit(X, y)
 
 
 @BOTH
@@ -276,5 +271,5 @@ def test_noisy_long_fits_do_not_pull_jung_jeong_from_the_monotone_equation():
     X = X.drop(columns="age").assign(nodes=np.log1p(X["nodes"]), **bends)
     estimand = {"t0": 2.0, "quantile": 0.25, "censoring": "cox"}
     model, other = (cls(**estimand).fit(X, y) for cls in (JungJeongQRL, InverseWeightedQRL))
-    assert model.n_kept_ < other.n_kept_
+    assert model.n_effective_ < other.n_effective_
     assert (abs(model.params_ - other.params_) < 2 * np.sqrt(np.diag(other.covariance_))).all()

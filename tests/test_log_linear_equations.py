@@ -31,7 +31,9 @@ def tied_cohort(seed, n=40, **options):
     rng = np.random.default_rng(seed)
     Z = np.column_stack([np.ones(n), rng.choice([-1.0, 1.0], n), rng.normal(size=n)])
     time, event = rng.integers(1, 9, n) * 1.0, (rng.random(n) < 0.65) * 1
-    return make_cohort(Z, time, event, rng.uniform(0.5, 2, n), kept=rng.random(n) < 0.9, **options)
+    return make_cohort(
+        Z, time, event, rng.uniform(0.5, 2, n), kept=rng.integers(4, size=n) / 3, **options
+    )
 
 
 def test_residuals_of_six_tied_rows():
@@ -67,14 +69,17 @@ def test_listed_steps_add_up_to_the_change(equation, censoring, horizon):
     low = np.random.default_rng(0).uniform(-0.5, 1.5, 40)
     high = low + 1.0
     change = sum(np.bincount(rows, sizes, 40) for rows, _, sizes in equation.steps(low, high))
-    assert_allclose(change, equation.residuals(high) - equation.residuals(low), atol=1e-12)
+    expected = equation.residuals(high) - equation.residuals(low)
+    assert_allclose(equation.cohort.kept * (change - expected), 0, atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_dispersion_with_one_free_parameter_is_the_brute_force_minimum(seed):
     data = make_regression(80, coef=[0.0, 0.4], random_state=seed)
     x, time = data.data[["x1"]].to_numpy(), np.ceil(4 * data.target["time"])
-    model = JungJeongQRL().fit(x, make_target(time, data.target["event"]))
+    model = JungJeongQRL(horizon=None, censoring="km").fit(
+        x, make_target(time, data.target["event"])
+    )
     slope, sandwich = model.coef_[0] + 0.1, model._sandwich
     intercepts = model.intercept_ + np.linspace(-0.5, 0.5, 20001)
     points = np.vstack([intercepts, np.full_like(intercepts, slope)])

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from sksurv.datasets import load_gbsg2, load_whas500
 
 from qrlearn import (
+    DoublyRobustQRL,
     EmpiricalLikelihoodQRL,
     InverseWeightedQRL,
     JungJeongQRL,
@@ -29,28 +30,27 @@ def kaplan_meier_ends(y):
     return KaplanMeierQRL().fit(None, y).predict_confidence_interval(None)[0]
 
 
-def test_a_smoothed_equation_without_a_root_still_tests_soundly():
+@pytest.mark.parametrize("regression", [DoublyRobustQRL, InverseWeightedQRL, JungJeongQRL])
+def test_a_median_at_the_end_of_follow_up_is_tested_soundly(regression):
     X, y = load_gbsg2()
-    model = JungJeongQRL().fit(X[["horTh"]], y)
     expected = np.log(compare_groups(KaplanMeierQRL(), y, X["horTh"]).confidence_interval)
-    for method in ("smoothed", "dispersion"):
-        ends = model.confidence_interval(method=method).loc["horTh[yes]"]
-        assert_allclose(ends, expected, atol=0.1)  # half a standard error
+    ends = regression().fit(X[["horTh"]], y).confidence_interval().loc["horTh[yes]"]
+    assert_allclose(ends, expected, atol=0.1)  # half a standard error
 
 
-def test_one_large_weight_does_not_open_the_intervals():
+def test_one_large_weight_does_not_open_the_published_intervals():
     X, y = load_whas500()
-    model = InverseWeightedQRL(censoring=["chf"]).fit(X[["chf"]], y)
-    for level in ("0", "1"):
-        rows = X["chf"] == level
-        ends = model.predict_confidence_interval(X.loc[rows, ["chf"]][:1])[0]
-        assert_allclose(ends, kaplan_meier_ends(y[rows]), rtol=0.03)
+    model = InverseWeightedQRL(horizon=None, censoring=["chf"]).fit(X[["chf"]], y)
+    rows = X["chf"] == "0"  # their last event stands for all who were censored before it
+    ends = model.predict_confidence_interval(X.loc[rows, ["chf"]][:1])[0]
+    assert_allclose(ends, kaplan_meier_ends(y[rows]), rtol=0.03)
 
 
-def test_empirical_likelihood_says_when_a_few_rows_decide_it():
-    X, y = load_whas500()
-    with pytest.warns(ExtrapolationWarning, match="worth only 15 subjects"):
-        EmpiricalLikelihoodQRL().fit(X[["chf"]], y)
+def test_empirical_likelihood_does_not_let_a_few_rows_decide_it():
+    X, y = load_whas500()  # without heart failure, only the last few rows reach the median
+    with pytest.warns(ExtrapolationWarning, match=r"rests on a lognormal pilot.*where chf = 0"):
+        model = EmpiricalLikelihoodQRL().fit(X[["chf"]], y)
+    assert model.coef_[0] < model.confidence_interval().loc["chf[1]", "upper"] < 0
 
 
 def test_dispersion_does_not_reject_everything_in_whole_years():
@@ -73,8 +73,8 @@ def test_an_end_beyond_all_steps_is_open():
 def test_a_refusal_names_the_level_without_events():
     frame, y = regimes()
     rare = np.isin(np.arange(len(y)), np.flatnonzero(~y["event"])[:3])
-    with pytest.raises(NotIdentifiedError, match=r"not reached where rare\[True\] = 1 \(3 rows\)"):
-        JungJeongQRL().fit(frame[["start_year"]].assign(rare=rare), y)
+    with pytest.raises(NotIdentifiedError, match=r"quantile 0 where rare = True \(3 rows\)"):
+        JungJeongQRL(horizon=None).fit(frame[["start_year"]].assign(rare=rare), y)
 
 
 def test_a_threshold_bootstrap_rejects_nothing_beyond_follow_up():

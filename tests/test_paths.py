@@ -157,7 +157,9 @@ def test_each_fit_starts_from_an_adjacent_cell(monkeypatch):
 def test_predictions_do_not_cross():
     rows = pd.DataFrame({"dose": [-6.0, 0.0, 6.0], "treated": 1.0}, index=list("abc"))
     quantile = [0.2, 0.25, 0.3, 0.35, 0.4]
-    path = residual_life_path(InverseWeightedQRL(), X, Y, quantile=quantile, method="wald")
+    path = residual_life_path(
+        InverseWeightedQRL(horizon=None), X, Y, quantile=quantile, method="wald"
+    )
     separate = np.column_stack([model.predict(rows) for model in path.estimators])
     assert (np.diff(separate) < 0).any()
     assert_array_equal(path.predict(rows)[:, 0], np.sort(separate))

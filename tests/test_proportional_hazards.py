@@ -47,7 +47,7 @@ def test_fine_gray_equals_cmprsk(case):
 @pytest.mark.parametrize("case", REFERENCE["mgus2_fine_gray"]["cases"])
 def test_fine_gray_is_near_cmprsk_on_tied_mgus2(case):
     X, y = load_mgus2(return_X_y=True)
-    model = FineGrayQRL(t0=case["t0"] / 12, quantile=0.05).fit(X[["age", "male"]], y)
+    model = FineGrayQRL(t0=case["t0"] / 12, quantile=0.05, censoring="km").fit(X, y)
     assert_allclose(model.coef_, list(case["coef"].values()), rtol=0.01)
     assert_allclose(standard_errors(model), list(case["std_error"].values()), rtol=0.01)
 

@@ -8,7 +8,11 @@ from qrlearn._data.sample import Sample
 from qrlearn._estimators.inputs import Estimand
 from qrlearn._utils import Array, counted, listing
 
-_CENSORING = {"km": "one Kaplan-Meier curve", "cox": "a Cox model on the covariates"}
+_CENSORING = {
+    "km": "one Kaplan-Meier curve",
+    "cox": "a Cox model on the covariates",
+    "robust": "robust, by Cox models of censoring and of the outcome",
+}
 
 
 class Tally(NamedTuple):

@@ -27,10 +27,11 @@ class Estimand:
     @classmethod
     def of(cls, estimator: Any) -> "Estimand":
         """Check an estimator's options. One without a quantile is scored at the median."""
+        cause = getattr(estimator, "cause", None)
         return cls(
             options.check_number(estimator.t0, "t0"),
             options.check_probability(getattr(estimator, "quantile", 0.5), "quantile"),
-            options.check_cause(estimator.cause) if hasattr(estimator, "cause") else None,
+            None if cause is None else options.check_cause(cause),
         )
 
 

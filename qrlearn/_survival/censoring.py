@@ -6,12 +6,14 @@ Times may be on any increasing scale.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+from scipy.special import chdtrc
 
-from qrlearn._survival.partial_likelihood import fit_partial_likelihood
+from qrlearn._survival.partial_likelihood import PartialLikelihood, fit_partial_likelihood
 from qrlearn._survival.risk import RiskTable, running_sum, scale_rows, sum_beyond
 from qrlearn._utils import Array, divide
 
@@ -19,6 +21,19 @@ from qrlearn._utils import Array, divide
 # than _WORST_ERROR (relative standard error). The second rule keeps enough rows at risk.
 _LEAST_SURVIVAL = 0.1
 _WORST_ERROR = 0.35
+
+# A needless Cox model costs little, and a missed dependence is a bias: so the level is generous.
+DEPENDENCE_LEVEL = 0.1
+# On standardised covariates this weighs about as much as one event. It keeps the fit finite where
+# a covariate, such as the year of entry, decides who is censored first.
+WORKING_RIDGE = 1.0
+_MOST_KEPT = 2**21  # scores: more are computed afresh, along the directions that are wanted
+_MOST_STEP = 30.0  # of a cumulative hazard: as good as infinite, and differences stay defined
+
+
+def weight_unit(weight: Array) -> float:
+    """Return the weight of one subject. Weights that average below 1 do not count subjects."""
+    return min(1.0, float(weight.mean()))
 
 
 class Censoring(ABC):
@@ -61,7 +76,12 @@ class Censoring(ABC):
 
 
 class KaplanMeierCensoring(Censoring):
-    """One Kaplan-Meier curve of censoring. Events at a tied time leave first."""
+    """One Kaplan-Meier curve of censoring. Events at a tied time leave first.
+
+    On a table of events, this class and the next are the working models of the outcome.
+    """
+
+    dilution: Array | float = 1.0
 
     def __init__(self, table: RiskTable, weight: Array) -> None:
         self.table, self.weight = table, weight
@@ -71,8 +91,22 @@ class KaplanMeierCensoring(Censoring):
             self.steps = np.log1p(self.lost / self.remaining)
         self.cumulative = running_sum(self.steps)
 
-    def reweighted(self, weight: Array) -> Censoring:
+    @property
+    def risk(self) -> Array:
+        """Each row's hazard ratio."""
+        return np.broadcast_to(1.0, len(self.weight))
+
+    @cached_property
+    def finite_cumulative(self) -> Array:
+        """`cumulative`, with a large step where the last rows at risk all leave."""
+        return running_sum(np.minimum(self.steps * self.dilution, _MOST_STEP))
+
+    def reweighted(self, weight: Array) -> "KaplanMeierCensoring":
         return KaplanMeierCensoring(self.table, weight)
+
+    def hazard(self, times: Array, rows: slice) -> Array:
+        """Return -log G of some rows at the same `times`, with a line for each. It is finite."""
+        return np.outer(self.finite_cumulative[self.position(times)], self.risk[rows])
 
     def position(self, times: Array, *, before: bool = False) -> Array:
         side: Literal["left", "right"] = "left" if before else "right"
@@ -98,13 +132,16 @@ class KaplanMeierCensoring(Censoring):
         return np.full(len(times), times.max())
 
     def _horizon(self, risk: Array | float) -> Array:
-        # Weights that average below 1 are not counts of subjects: judge by the rows instead.
-        unit = min(1.0, self.weight.mean())
+        steps, entered = np.diff(self.finite_cumulative), 1.0
         with np.errstate(divide="ignore"):
-            variance = np.cumsum(unit * self.lost / (self.lost + self.remaining) / self.remaining)
+            noise = self.lost / (self.lost + self.remaining) / self.remaining
+        if self.table.start is not None:  # censoring thins only those who have entered by then
+            entered = 1 - sum_beyond(self.table.start, self.weight, len(steps)) / self.weight.sum()
+            steps, noise = np.minimum(steps, 1.0), np.minimum(noise, 1.0)  # others may yet enter
         margin = 1 + 1e-9  # a curve that touches a limit exactly has not passed it
+        variance = weight_unit(self.weight) * np.cumsum(noise * entered**2)
         noisy = np.searchsorted(variance, _WORST_ERROR**2 * margin)
-        low = np.searchsorted(self.cumulative[1:], -np.log(_LEAST_SURVIVAL) * margin / risk)
+        low = np.searchsorted(np.cumsum(steps * entered), -np.log(_LEAST_SURVIVAL) * margin / risk)
         return np.r_[self.table.times, np.inf][np.minimum(noisy, low)]
 
     def jump(self, rows: Array, position: Array) -> tuple[Array, Array]:
@@ -118,21 +155,55 @@ class CoxCensoring(KaplanMeierCensoring):
     Breslow's steps, these give Kaplan-Meier when no covariate matters, even with heavy ties.
     """
 
-    def __init__(self, table: RiskTable, weight: Array, X: Array) -> None:
+    dilution: Array
+    ridge = 0.0
+
+    def __init__(
+        self,
+        table: RiskTable,
+        weight: Array,
+        X: Array,
+        ridge: float = 0.0,
+        own_position: Array | None = None,
+    ) -> None:
         super().__init__(table, weight)
-        self.model, self.optimum = fit_partial_likelihood(table, X, weight)
+        if own_position is not None:  # the table holds only the start of each row's follow-up
+            self.own_position = own_position
+        self.ridge = ridge
+        fitted, self.optimum = fit_partial_likelihood(self._fitted_table, X, weight, ridge=ridge)
+        self.model = PartialLikelihood(table, X, weight, fitted.coef)
         self.dilution = (self.lost + self.remaining) / self.model.exposure
         self.cumulative = running_sum(self.steps * self.dilution)
 
-    def reweighted(self, weight: Array) -> Censoring:
-        return CoxCensoring(self.table, weight, self.model.X)
+    @property
+    def _fitted_table(self) -> RiskTable:
+        return _without_closing(self.table, self.remaining) if self.ridge else self.table
+
+    @property
+    def risk(self) -> Array:
+        return self.model.risk
+
+    def reweighted(self, weight: Array) -> "CoxCensoring":
+        return CoxCensoring(self.table, weight, self.model.X, self.ridge, self.own_position)
 
     def survival(self, position: Array) -> Array:
         return np.exp(-scale_rows(self.model.risk, self.cumulative[position]))
 
     @cached_property
-    def _coefficient_influence(self) -> Array:
-        return self.model.scores() @ self.optimum.covariance
+    def _fitted_model(self) -> PartialLikelihood:
+        return replace(self.model, table=self._fitted_table)
+
+    @cached_property
+    def _scores(self) -> Array:
+        return self._fitted_model.scores()
+
+    def _through_coefficients(self, slope: Array) -> Array:
+        """Turn derivatives by the coefficients into an influence."""
+        along = self.optimum.covariance @ slope
+        if self.model.X.size <= _MOST_KEPT:
+            return self._scores @ along
+        columns = (self.model.X @ along).reshape(len(self.weight), -1)
+        return self._fitted_model.scores(columns).reshape(-1, *slope.shape[1:])
 
     def influence(self, terms: Array, position: Array) -> Array:
         terms = scale_rows(self.model.risk, terms)
@@ -144,12 +215,11 @@ class CoxCensoring(KaplanMeierCensoring):
         model, table = self.model, self.table
         steps = np.where(self.remaining > 0, self.steps, 0.0)  # no term lies beyond G = 0
         share = scale_rows(steps / model.exposure, by_step)
-        through_mean = table.while_at_risk(share) - scale_rows(
-            model.risk, table.while_at_risk(scale_rows(self.dilution, share))
-        )
-        slope = model.X.T @ by_log_risk - (model.mean.T * (steps * self.dilution)) @ by_step
-        through_steps = super().propagate(scale_rows(self.dilution, by_step))
-        return through_steps + through_mean + self._coefficient_influence @ slope
+        by_exposure = scale_rows(model.risk, table.while_at_risk(scale_rows(self.dilution, share)))
+        slope = model.X.T @ (by_log_risk - scale_rows(self.weight, by_exposure))
+        influence = super().propagate(scale_rows(self.dilution, by_step))
+        influence += table.while_at_risk(share) - by_exposure
+        return influence + self._through_coefficients(slope)
 
     def horizon(self) -> Array:
         return self._horizon(self.model.risk)
@@ -202,6 +272,39 @@ class StratifiedCensoring(Censoring):
         return times, after
 
 
+def _without_closing(table: RiskTable, remaining: Array) -> RiskTable:
+    """Leave out the failures that empty the risk set, as a closing date does.
+
+    They say nothing of who fails first, yet Breslow's rule reads them as evidence of no effect.
+    """
+    return replace(table, failed=table.failed & np.r_[False, remaining > 0][table.stop])
+
+
+def null_score(X: Array, table: RiskTable, weight: Array) -> tuple[Array, Array]:
+    """Return the score and the information of a Cox model in which no covariate matters."""
+    table = _without_closing(table, table.counts(weight)[1])
+    return PartialLikelihood(table, X, weight, np.zeros(X.shape[1])).derivatives()[1:]
+
+
+def depends_on(X: Array, table: RiskTable, weight: Array) -> bool:
+    """Tell by the score test whether the hazard in a table depends on standardised covariates."""
+    if not (X.size and table.failed.any()):
+        return False
+    score, information = null_score(X, table, weight)
+    unit = weight_unit(weight)
+    statistic = score @ np.linalg.solve(information + 1e-6 * unit * np.eye(len(score)), score)
+    return bool(chdtrc(len(score), statistic / unit) < DEPENDENCE_LEVEL)
+
+
+def fit_working_model(
+    table: RiskTable, weight: Array, X: Array, own_position: Array | None = None
+) -> KaplanMeierCensoring:
+    """Fit a Cox model with a weak ridge, or one curve if there is nothing to regress."""
+    if not (X.size and table.failed.any()):
+        return KaplanMeierCensoring(table, weight)
+    return CoxCensoring(table, weight, X, WORKING_RIDGE * weight_unit(weight), own_position)
+
+
 def fit_censoring(
     time: Array,
     censored: Array,
@@ -209,13 +312,27 @@ def fit_censoring(
     *,
     strata: Array | None = None,
     covariates: Array | None = None,
+    candidates: Array | None = None,
+    entry: Array | None = None,
 ) -> Censoring:
-    """Fit Kaplan-Meier curves by stratum, a Cox model on standardised covariates, or one curve."""
+    """Fit Kaplan-Meier curves by stratum, a Cox model on standardised covariates, or one curve.
+
+    `candidates` are covariates that are used only if censoring is found to depend on them.
+    """
     if strata is not None:
         masks = (strata == number for number in range(strata.max() + 1))
         curves = [fit_censoring(time[rows], censored[rows], weight[rows]) for rows in masks]
         return StratifiedCensoring(strata, curves)
-    table = RiskTable.build(time, censored, fails_last=True)
+    table = RiskTable.build(time, censored, entry, fails_last=True)
+    if candidates is not None and depends_on(candidates, table, weight):
+        return fit_working_model(table, weight, candidates)
     if covariates is not None and covariates.size and censored.any():
         return CoxCensoring(table, weight, covariates)
     return KaplanMeierCensoring(table, weight)
+
+
+def name_of(censoring: Censoring, option: Any) -> Any:
+    """Return the value of the option `censoring` that names what was fitted."""
+    if isinstance(censoring, StratifiedCensoring):
+        return list(option)
+    return "cox" if isinstance(censoring, CoxCensoring) else "km"

@@ -66,6 +66,11 @@ class EmpiricalLikelihood:
             leaving -= by_gap(entry, weight)
         return cls(weight[rows], leaving), rows
 
+    @classmethod
+    def uncensored(cls, weight: Array) -> "EmpiricalLikelihood":
+        """Make each row an atom, as in Owen's likelihood."""
+        return cls(weight, np.zeros(len(weight) - 1))
+
     @cached_property
     def mass(self) -> Array:
         """The unconstrained maximum: the jumps of the Kaplan-Meier curve."""

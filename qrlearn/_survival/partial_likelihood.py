@@ -121,10 +121,15 @@ class PartialLikelihood:
         information = gram(self.X, expected) - gram(self.mean, self.failing)
         return value, (observed - expected) @ self.X, information
 
-    def scores(self) -> Array:
-        """Return the derivative of the gradient with respect to each row's weight."""
-        scores = scale_rows(self.table.failed - self._expected, self.X)
-        for column, mean in zip(scores.T, self.mean.T, strict=True):
+    def scores(self, columns: Array | None = None) -> Array:
+        """Return the derivative of the gradient with respect to each row's weight.
+
+        `columns`, which are combinations of the covariates, give the same combinations of it.
+        """
+        columns, mass = self.X if columns is None else columns, self.weight * self.risk
+        scores = scale_rows(self.table.failed - self._expected, columns)
+        for column, values in zip(scores.T, columns.T, strict=True):
+            mean = self._per_draw(mass * values) / self.exposure
             column += self.risk * self._integral(self.hazard * mean)
             column -= self.table.at_failure(self._average(mean))
         return scores
@@ -156,8 +161,9 @@ def fit_partial_likelihood(
     weight: Array,
     splits: Array | None = None,
     start: Array | None = None,
+    ridge: float = 0.0,
 ) -> tuple[PartialLikelihood, Optimum]:
-    """Maximise the partial likelihood over the coefficients.
+    """Maximise the partial likelihood, less ``ridge * coef @ coef / 2``.
 
     From a `start` near the maximum, the search ends on a step of up to 3e-5. That leaves the
     coefficients within about its square, and the information within about its length.
@@ -168,7 +174,10 @@ def fit_partial_likelihood(
         lowest = model.exposure.min() / weight.max()
         if not (model.risk.max() < _MOST_RISK and lowest > 1 / _MOST_RISK):
             return -np.inf, np.zeros(len(coef)), np.eye(len(coef))
-        return model.derivatives()
+        value, gradient, information = model.derivatives()
+        slope = ridge * coef
+        value -= float(slope @ coef) / 2
+        return value, gradient - slope, information + ridge * np.eye(len(coef))
 
     optimum = maximize(
         objective,

@@ -7,6 +7,7 @@ import numpy as np
 from qrlearn._utils import Array
 
 _BLOCK = 4096  # rows at a time, which stay in cache
+_MOST_CELLS = 2**20  # 8 MB, of which a few copies do not matter
 _OUT_OF_CACHE = 2**19  # values; from here on, the random reads of an indirect sort dominate
 
 
@@ -40,6 +41,12 @@ def scale_rows(factor: Array, values: Array) -> Array:
 def take_rows(values: Array, index: Array) -> Array:
     """Return ``values[index]``, several times faster for a column-major matrix."""
     return values.T.take(index, axis=-1).T
+
+
+def column_blocks(values: Array) -> list[slice]:
+    """Split the columns of a large matrix, for work that makes several copies of what it gets."""
+    width = max(1, _MOST_CELLS // len(values))
+    return [slice(start, start + width) for start in range(0, values.shape[1], width)]
 
 
 def gram(values: Array, weight: Array) -> Array:
@@ -122,7 +129,8 @@ class RiskTable:
         passed = np.r_[0, np.cumsum(has_failure)]
         stop = passed[position + (failed if fails_last else 1)]
         times = distinct[has_failure]
-        start = _count_up_to(times, entry) if entry is not None and entry.any() else None
+        is_late = entry is not None and entry.max(initial=-np.inf) >= times.min(initial=np.inf)
+        start = _count_up_to(times, entry) if entry is not None and is_late else None
         return cls(times, start, stop, failed)
 
     def failures(self, values: Array) -> Array:

@@ -1,7 +1,7 @@
 """The share of subjects who fail within their predicted time."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from qrlearn._data.options import check_count, check_probability
 from qrlearn._docstrings import fill_docstring
 from qrlearn._inference.statistic import critical_value
 from qrlearn._inference.variance import influence_covariance
+from qrlearn._survival.robust_scoring import RobustOutcomes
 from qrlearn._survival.scoring import cut_at_horizon, reliable_until, weighted_quantile
 from qrlearn._utils import Array, counted, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
@@ -151,8 +152,8 @@ def quantile_calibration(
     rows, prediction = data.survivors, data.prediction
     if not len(rows):
         raise NotIdentifiedError(f"Nobody is under observation beyond t0={t0:g}. Lower t0.")
-    model = data.censoring()
-    checked = prediction <= reliable_until(model, rows.time)
+    shares = _AugmentedShares(data) if data.is_robust else _WeightedShares(data)
+    checked = prediction <= shares.horizon
     if not checked.any():
         raise NotIdentifiedError(
             "Every prediction lies beyond reliable follow-up, so none can be checked. Choose a "
@@ -164,22 +165,15 @@ def quantile_calibration(
             "follow-up. They cannot be checked, and are left out of the calibration.",
             ExtrapolationWarning,
         )
-    limit = np.where(checked, prediction, 0.0)
-    inverse = cut_at_horizon(rows.time, rows.event, data.cause, model, limit)[1]
-    position = np.minimum(model.own_position, model.position(limit, before=True))
-    failed = (rows.event == data.cause) & (rows.time <= limit)
 
     def describe(members: Array) -> list[float]:
-        size, total = float(rows.weight @ members), rows.weight @ (members * inverse)
+        size = float(rows.weight @ members)
         median = weighted_quantile(prediction[members], rows.weight[members], 0.5)
-        if total == 0:
+        share, influence, effective = shares.among(members)
+        if not effective:
             warn(f"All of the group with predictions near {median:g} were censored before them.")
             return [size, median, np.nan, 0.0, 1.0]
-        share = float(rows.weight @ (members * inverse * failed) / total)
-        residual = members * inverse * (failed - share) / total
-        influence = residual + model.influence(rows.weight * residual, position)
         variance = influence_covariance(influence, rows.sampling)
-        effective = total**2 / (rows.weight @ (members * inverse) ** 2)
         if 1e-12 < share < 1 - 1e-12:
             effective = share * (1 - share) / variance
         return [size, median, share, *_wilson(share, effective, level)]
@@ -195,6 +189,42 @@ def quantile_calibration(
         groups["n"] = groups["n"].astype(int)
     observed, lower, upper = describe(checked)[2:]
     return QuantileCalibration(quantile, observed, (lower, upper), level, n_unchecked, groups)
+
+
+class _WeightedShares:
+    """Shares that fail within their predictions, among the rows whose outcome is known by then."""
+
+    def __init__(self, data: Evaluation) -> None:
+        self.rows, self.model = rows, model = data.survivors, data.censoring()
+        self.horizon = reliable_until(model, rows.time)
+        limit = np.where(data.prediction <= self.horizon, data.prediction, 0.0)
+        self.inverse = cut_at_horizon(rows.time, rows.event, data.cause, model, limit)[1]
+        self.position = np.minimum(model.own_position, model.position(limit, before=True))
+        self.failed = (rows.event == data.cause) & (rows.time <= limit)
+
+    def among(self, members: Array) -> tuple[float, Array, float]:
+        """Return the share among some rows, its influence, and Kish's number of subjects."""
+        weight, inverse = self.rows.weight, members * self.inverse
+        if (total := weight @ inverse) == 0:
+            return np.nan, inverse, 0.0
+        share = float(weight @ (inverse * self.failed) / total)
+        residual = inverse * (self.failed - share) / total
+        influence = residual + self.model.influence(weight * residual, self.position)
+        return share, influence, total**2 / (weight @ inverse**2)
+
+
+class _AugmentedShares:
+    """The same from every row's pseudo distribution function."""
+
+    def __init__(self, data: Evaluation) -> None:
+        self.outcomes = cast(RobustOutcomes, data.outcomes())
+        self.horizon = self.outcomes.horizon
+        self.limit = np.minimum(data.prediction, self.horizon)
+
+    def among(self, members: Array) -> tuple[float, Array, float]:
+        """Return the share among some rows, its influence, and their number."""
+        share, influence = self.outcomes.share_failed(self.limit, members)
+        return float(np.clip(share, 0.0, 1.0)), influence, float(self.outcomes.weight @ members)
 
 
 def _wilson(share: float, size: float, level: float) -> tuple[float, float]:

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from qrlearn._data import options
-from qrlearn._data.censoring import read_censoring
-from qrlearn._data.columns import ColumnCoder, as_table
+from qrlearn._data.censoring import lists_columns, read_censoring, working_covariates
+from qrlearn._data.columns import ColumnCoder, as_table, count_rows
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import NUMERIC, as_floats, as_series, check_length, kind_of
 from qrlearn._survival.censoring import Censoring, fit_censoring
+from qrlearn._survival.robust_scoring import RobustOutcomes
 from qrlearn._survival.scoring import Outcomes
 from qrlearn._utils import Array, counted, listing
 
@@ -26,6 +27,7 @@ class Evaluation:
     prediction: Array
     cause: int
     censoring_model: dict[str, Array]
+    is_robust: bool = False
 
     @classmethod
     def read(
@@ -38,13 +40,22 @@ class Evaluation:
         if len(prediction) == 1:
             prediction = np.repeat(prediction, len(target))
         check_length("y_pred", len(prediction), len(target), "y_true")
+        if isinstance(censoring, str) and censoring == "robust" and X is not None:
+            check_length("X", count_rows(X), len(target))
+            survivors = read_sample(target, sample_weight, coded=True, t0=t0).observed_at(t0)
+            model = {"candidates": working_covariates(X, survivors)} if len(survivors) else {}
+            return cls(survivors, prediction[survivors.rows], cause, model, bool(model))
         coder, columns = None, None
         if X is not None and not (isinstance(censoring, str) and censoring == "km"):
             table, censoring = _used_columns(as_table(X), censoring)
             coder = ColumnCoder.learn(table)
             columns = coder.encode(table)
         survivors = read_sample(target, sample_weight, columns, coded=True, t0=t0).observed_at(t0)
-        model = read_censoring(censoring, survivors, coder) if len(survivors) else {}
+        model = (
+            read_censoring(censoring, survivors, coder, others=("robust",))
+            if len(survivors)
+            else {}
+        )
         return cls(survivors, prediction[survivors.rows], cause, model)
 
     def censoring(self) -> Censoring:
@@ -54,6 +65,8 @@ class Evaluation:
 
     def outcomes(self) -> Outcomes:
         """Return the complete outcomes with their weights."""
+        if self.is_robust:
+            return RobustOutcomes(self.survivors, self.cause, self.censoring_model["candidates"])
         return Outcomes.of(self.survivors, self.cause, **self.censoring_model)
 
 
@@ -76,7 +89,7 @@ def _read_predictions(y_pred: Any) -> Array:
 
 def _used_columns(table: pd.DataFrame | Array, censoring: Any) -> tuple[Any, Any]:
     """Keep the stratifying columns alone: a pipeline's others may be incomplete or free text."""
-    if not isinstance(censoring, list | tuple) or not len(censoring):
+    if not lists_columns(censoring):
         return table, censoring
     frame = pd.DataFrame(table)
     named = all(isinstance(name, str) for name in frame.columns)

@@ -87,7 +87,7 @@ def make_scorer(
     ----------
     metric : {d2_pinball_score, pinball_loss, concordance_index}, default=d2_pinball_score
         The function to score by. The loss is negated.
-    censoring : "km", "cox" or list of columns, default="km"
+    censoring : "km", "robust", "cox", "auto" or list of columns, default="km"
         The model of censoring. It is fitted to the scored rows, with the columns that go into a
         pipeline, so all models get the same weights.
 

@@ -42,9 +42,10 @@ def pinball_loss(
     cause : int, default=1
         The cause of interest. After another cause it never comes.
     %(sample_weight)s
-    censoring : "km", "cox" or list of columns, default="km"
-        The model of censoring: one Kaplan-Meier curve, a Cox model on all columns of ``X``, or
-        one curve for each combination of the listed columns.
+    censoring : "km", "robust", "cox", "auto" or list of columns, default="km"
+        The model of censoring: one Kaplan-Meier curve, a Cox model on all columns of ``X``, the
+        one of those that a test prefers, or one curve for each combination of the listed columns.
+        "robust" adds a Cox model of the outcome to that of censoring, and is right if either is.
     X : array-like or data frame of shape (n_samples, n_features), optional
         The covariates of the censoring model.
 
@@ -125,7 +126,8 @@ def concordance_index(
     Parameters
     ----------
     y_true, y_pred, t0, cause, sample_weight, censoring, X
-        As for ``pinball_loss``. Predictions are times, not risk scores.
+        As for ``pinball_loss``. Predictions are times, not risk scores. Pairs have no doubly
+        robust form, so "robust" weights them by the model of censoring alone.
 
     Returns
     -------

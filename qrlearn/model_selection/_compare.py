@@ -13,15 +13,20 @@ from sklearn.model_selection import check_cv
 
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
+from qrlearn._data.censoring import working_covariates
 from qrlearn._data.columns import count_rows, for_any_model
 from qrlearn._data.reading import read_sample
 from qrlearn._data.routing import fit_routed
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import as_series, check_length, read_numbers
 from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.heading import censoring_words
 from qrlearn._estimators.inputs import Estimand
+from qrlearn._inference.results import annotated
 from qrlearn._parallel import Workers
 from qrlearn._shared_state import captured_warnings
+from qrlearn._survival.censoring import depends_on
+from qrlearn._survival.risk import RiskTable
 from qrlearn._survival.scoring import UndefinedScoreWarning
 from qrlearn._utils import Array, Note, Notes, counted, held_warnings, listing, warn
 from qrlearn.exceptions import NotIdentifiedError
@@ -46,7 +51,7 @@ def compare_models(
     *,
     cv: Any = 5,
     scoring: Any = "d2_pinball",
-    censoring: Any = "km",
+    censoring: Any = "auto",
     sample_weight: Any = None,
     groups: Any = None,
     confidence_level: float = 0.95,
@@ -72,8 +77,10 @@ def compare_models(
         A number means that many folds of ``EventStratifiedKFold``.
     scoring : {"d2_pinball", "neg_pinball_loss", "concordance"} or callable, default="d2_pinball"
         The score, or a function ``scorer(estimator, X, y)`` for which higher is better.
-    censoring : "km", "cox" or list of columns, default="km"
-        The model of censoring behind a named score, the same for all models.
+    censoring : "auto", "km", "robust", "cox" or list of columns, default="auto"
+        The model of censoring behind a named score, the same for all models. "auto" tests whether
+        censoring depends on ``X``, and takes "robust" if it may and "km" if not. The table says
+        which, and holds it as ``censoring``.
     sample_weight : array-like of shape (n_samples,), optional
         Frequency weights, for each model's last step, for an inner search's scores and for the
         score. An earlier step gets them if it has asked with ``set_fit_request``.
@@ -102,7 +109,6 @@ def compare_models(
     named = _read_models(models)
     _check_comparable([(name, estimand_of(model)) for name, model in named.items()])
     level = options.check_probability(confidence_level, "confidence_level")
-    scorer, score_name = _read_scoring(scoring, censoring)
     target, X = read_target(y), for_any_model(X)
     X = np.zeros((len(target), 0)) if X is None else X
     check_length("X", count_rows(X), len(target))
@@ -113,6 +119,10 @@ def compare_models(
         groups = as_series(groups, "groups").to_numpy()
         check_length("groups", len(groups), len(target))
     t0 = estimand_of(next(iter(named.values()))).t0
+    if isinstance(censoring, str) and censoring == "auto":
+        is_needed = not callable(scoring) and _censoring_depends_on(X, target, weight, t0)
+        censoring = "robust" if is_needed else "km"
+    scorer, score_name = _read_scoring(scoring, censoring)
     said = _warn_of_rows(target, weight, t0, isinstance(scorer, Scorer))
     splitter = EventStratifiedKFold(cv) if options.is_number(cv) else check_cv(cv)
     folds = [tuple(map(np.asarray, fold)) for fold in splitter.split(X, target, groups)]
@@ -133,7 +143,24 @@ def compare_models(
         f"Difference from the best in cross-validated {score_name}\n"
         f"(mean with {100 * level:g}% interval; ticks are folds)"
     )
-    return table
+    table.censoring = getattr(scorer, "censoring", None)
+    if table.censoring is None:
+        return table
+    return annotated(
+        table, [], [f"Censoring model of the score: {censoring_words(table.censoring)}"]
+    )
+
+
+def _censoring_depends_on(X: Any, target: Array, weight: Array | None, t0: float) -> bool:
+    """Test the survivors' censoring against whatever in `X` can be read as a covariate."""
+    with held_warnings():  # the scores repeat them
+        rows = read_sample(target, weight, coded=True, t0=t0).observed_at(t0)
+        try:
+            covariates = working_covariates(X, rows) if len(rows) else np.empty((0, 0))
+        except (TypeError, ValueError):  # not a table, such as the texts that a pipeline takes
+            return False
+    table = RiskTable.build(rows.time, rows.event == 0, fails_last=True)
+    return depends_on(covariates, table, rows.weight)
 
 
 def _read_models(models: Any) -> dict[str, Any]:

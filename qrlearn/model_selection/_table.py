@@ -24,9 +24,12 @@ class ModelComparison(Summary):
     ----------
     fold_scores : pandas.DataFrame
         One row a fold and one column a model.
+    censoring : str, list or None
+        The model of censoring behind the scores; None for a scorer of the user's own.
     """
 
-    _metadata: ClassVar[list[str]] = [*Summary._metadata, "fold_scores", "_label"]
+    _metadata: ClassVar[list[str]] = [*Summary._metadata, "fold_scores", "censoring", "_label"]
+    censoring: Any = None
 
     def _written(self) -> pd.DataFrame:
         written = super()._written()

@@ -1,6 +1,5 @@
 """Residual life read off Fine and Gray's model."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from qrlearn._estimators.whole_curve import (
 )
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, mahalanobis
-from qrlearn._survival.censoring import fit_censoring
+from qrlearn._survival.censoring import fit_censoring, name_of
 from qrlearn._survival.risk import RiskTable
 from qrlearn._utils import Array, divide
 from qrlearn.semiparametric._hazards.base import HazardWald, ProportionalHazardsQRL
@@ -88,10 +87,10 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
         The log subdistribution hazard ratios, by feature name.
     coef_ : numpy.ndarray
         The same as an array.
+    censoring_ : "km", "cox" or list of columns
+        The model of censoring that was used.
     log_likelihood_ : float
         The weighted log partial likelihood. Its differences are not chi-squared.
-    censoring_ : str or list
-        The model of censoring that was used.
 
     References
     ----------
@@ -102,7 +101,7 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
     >>> from qrlearn import FineGrayQRL
     >>> from qrlearn.datasets import load_mgus2
     >>> X, y = load_mgus2(return_X_y=True)
-    >>> model = FineGrayQRL(quantile=0.05).fit(X, y)
+    >>> model = FineGrayQRL(quantile=0.05, censoring="km").fit(X, y)
     >>> print(model.params_["age"].round(3))
     -0.017
     >>> model.predict_cumulative_incidence(X.head(3), [5, 10]).shape
@@ -118,7 +117,7 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
         t0: float = 0.0,
         quantile: float = 0.5,
         cause: int = 1,
-        censoring: Any = "km",
+        censoring: Any = "auto",
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -136,7 +135,9 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
     def _fit(self, sample: Sample) -> None:
         self._origin = self._estimand.t0
         self._fit_hazards(sample.observed_at(self._origin), self.censoring)
-        self.censoring_ = copy.copy(self.censoring)
+        table = self._curves.fit.table
+        assert isinstance(table, SubdistributionTable)
+        self.censoring_ = name_of(table.censoring, self.censoring)
 
     def _risk_sets(self, sample: Sample, **censoring: Array) -> tuple[RiskTable, Array | None]:
         failed, censored = sample.event == self._estimand.cause, sample.event == 0

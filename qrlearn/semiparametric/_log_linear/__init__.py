@@ -2,11 +2,13 @@
 
 In the order of a fit:
 
-- `jung_jeong`, `inverse_weighted`, `competing_risks`, `empirical_likelihood`: the estimators;
+- `doubly_robust`, `jung_jeong`, `inverse_weighted`, `competing_risks`, `empirical_likelihood`: the
+  estimators;
 - `base`: the steps that they share, with `advice` for when the data fall short;
-- `equations`, `jung_jeong_equation`: the estimating equations, and how each is solved;
-- `horizon`, `precision`: the rows that enter an equation;
-- `smoothing`: the sandwich covariance, and the smoothed equation;
+- `pilot`, `reach`: where each row's quantile lies, and how much the row counts;
+- `equations`, `jung_jeong_equation`, `augmented_equation`: the estimating equations;
+- `smoothing`: the smoothed equation and its root;
+- `sandwich`, `statistics`: its covariance, and Wald and bootstrap inference;
 - `smoothed_score`, `dispersion`: tests from the estimating function;
 - `likelihood_ratio`, with `regression_likelihood`, `likelihood_search` and `rising`: tests from
   the empirical likelihood;

@@ -12,44 +12,41 @@ from qrlearn._data import options
 from qrlearn._data.censoring import read_censoring
 from qrlearn._data.sample import Sample
 from qrlearn._estimators.inference import InferenceMixin
-from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.quantities import Linear, Quantities
-from qrlearn._inference.statistic import Statistic, Wald, mahalanobis
+from qrlearn._inference.statistic import Statistic, mahalanobis
 from qrlearn._inference.variance import Influence, influence_covariance
-from qrlearn._survival.censoring import fit_censoring
+from qrlearn._survival.censoring import CoxCensoring, fit_censoring, name_of
 from qrlearn._survival.risk import scale_rows
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, brief, counted, divide, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
-from qrlearn.semiparametric._log_linear.advice import (
-    not_identified,
-    other_censoring_model,
-    short_groups,
-)
+from qrlearn.semiparametric._log_linear import advice
 from qrlearn.semiparametric._log_linear.dispersion import Dispersion
-from qrlearn.semiparametric._log_linear.equations import (
-    ON_FIT,
-    Cohort,
-    CompleteCaseEquation,
-    IPCWEquation,
-)
-from qrlearn.semiparametric._log_linear.horizon import keep_identified_rows, largest_quantile
+from qrlearn.semiparametric._log_linear.equations import ON_FIT, Cohort, IPCWEquation
 from qrlearn.semiparametric._log_linear.jung_jeong_equation import JungJeongEquation
+from qrlearn.semiparametric._log_linear.reach import (
+    censoring_near,
+    closing_times,
+    fit_pilot,
+    solve_within_reach,
+)
 from qrlearn.semiparametric._log_linear.residual_process import residual_process
+from qrlearn.semiparametric._log_linear.sandwich import Sandwich
 from qrlearn.semiparametric._log_linear.smoothed_score import SmoothedScore
-from qrlearn.semiparametric._log_linear.smoothing import Sandwich
+from qrlearn.semiparametric._log_linear.statistics import EquationBootstrap, SandwichWald, refit
 
 DOCS = {
     "horizon": """
         horizon : "auto", float or None, default="auto"
-            How far beyond ``t0`` follow-up can be relied on. Subjects whose quantile lies
-            beyond it say nothing about the coefficients, and are left out of the estimating
-            equation. "auto" takes the time at which the censoring curve falls to 0.1 or becomes
-            imprecise. None is the published estimator, which short follow-up biases.""",
+            How far beyond ``t0`` follow-up can be relied on. A pilot fit says where each subject's
+            quantile lies, and its weight falls to 0 as that nears the horizon. The equation is
+            then smoothed, and pulled slightly towards the pilot. "auto" takes the time at which
+            the censoring curve falls to 0.1 or becomes imprecise. None, with ``censoring="km"``,
+            is the published estimator, which short follow-up biases.""",
     "smoothing": """
         smoothing : None, "fixed" or "iterative", default=None
-            Replace each step of the equation by a normal curve as wide as that fit's standard
-            error. "fixed" takes a rough error from the residual scale; "iterative" updates it
-            by the sandwich. Either way the answer does not depend on the covariates' units.""",
+            The width of the normal curves that replace the equation's steps. "fixed" takes each
+            fit's rough standard error from the residual scale, and "iterative" updates it by the
+            sandwich. None takes it from the pilot, and with ``horizon=None`` keeps the steps.""",
     "fitted": """
         params_ : pandas.Series
             The intercept and the coefficients, which are log time ratios.
@@ -57,13 +54,25 @@ DOCS = {
             The same, as scikit-learn has them.
         covariance_ : pandas.DataFrame
             The sandwich covariance of ``params_``.
+        rests_on_pilot_ : pandas.Series
+            True for a parameter that follow-up does not determine, such as that of a group without
+            events. Its estimate is a lognormal extrapolation, and its interval is open.
+        censoring_ : "km", "cox" or list of columns
+            The model of censoring that was used.
         horizon_ : float
             The horizon, counted from ``t0``; ``inf`` if there is none. Where censoring depends
             on covariates each subject has its own, and this is the longest.
         n_survivors_, n_kept_ : int
-            The rows under observation at ``t0``, and those of them in the estimating equation.""",
+            The survivors at ``t0`` that the fit could use, and those of them with some weight in
+            the estimating equation.
+        n_effective_ : float
+            The number of equally weighted subjects that those weights are worth.""",
 }
 """The entries that the docstrings of this family share."""
+
+_MOST_UNREACHED = 0.5  # of the survivors: beyond that, the fit describes a minority
+_ALARM = 0.01  # a p-value; every analysis runs the test, so false alarms must be rare
+_HARMFUL = 4.0  # a squared bias in standard errors, which would cost half of the coverage
 
 
 class LogLinearQRL(InferenceMixin):
@@ -75,40 +84,95 @@ class LogLinearQRL(InferenceMixin):
 
     _equation_type: ClassVar[type[IPCWEquation]]
     _methods: ClassVar[tuple[str, ...]] = ("smoothed", "dispersion", "wald", "bootstrap")
+    _is_published: ClassVar[bool] = True
+    """Whether ``horizon=None`` means an estimator without a pilot."""
+
+    _bandwidth: Array | None = None
+    """Where `_solve` chooses its own."""
 
     def _fit(self, sample: Sample) -> None:
-        horizon = _check_horizon(self.horizon)
-        sample = sample.observed_at(self._estimand.t0)
+        horizon, censoring = _check_horizon(self.horizon), getattr(self, "censoring", "auto")
+        sample = _cut(self._survivors(sample), horizon)
         self._standardizer = self._standardize(sample)
-        model = read_censoring(getattr(self, "censoring", "km"), sample, self._coder)
-        log_time = np.log(sample.time)
-        everyone = Cohort(
-            Z=self._standardizer.transform(sample.X),
-            log_time=log_time,
-            event=sample.event,
-            sampling=sample.sampling,
-            censoring=fit_censoring(log_time, sample.event == 0, sample.weight, **model),
-            horizon=np.full(len(sample), np.inf),
-            kept=np.ones(len(sample), dtype=bool),
-            quantile=self._estimand.quantile,
-            cause=self._estimand.cause or 1,
-        )
-        found = self._attempt(everyone, horizon, self._warm_start())
+        everyone = self._cohort(sample, horizon, censoring)
+        attempt = partial(self._attempt, everyone, horizon, _is_auto(censoring))
+        found = attempt(everyone.quantile)
         if found is None:
-            raise NotIdentifiedError(self._why_not(everyone, horizon, sample.X))
-        equation, start = found
-        self._report_horizon(everyone, equation.cohort, horizon)
-        beta = self._solve(equation, start)
-        self._sandwich = Sandwich(equation, beta)
-        self._rows = sample.rows
+            largest = advice.largest_quantile(lambda q: _is_sound(attempt(q)), everyone.quantile)
+            groups = self._reach_by_group(everyone, sample)
+            raise NotIdentifiedError(
+                advice.not_identified(self._estimand, horizon, largest, groups)
+            )
+        equation, root = found
+        self._sandwich, self._rows = Sandwich(equation, self._solve(equation, root)), sample.rows
         self._set_parameters(
-            beta,
+            self._sandwich.beta,
             Linear.of(self._standardizer.to_original),
             ["intercept", *self._feature_names],
             np.r_[False, self._standardizer.aliased],
         )
         self.intercept_ = float(self.params_.iloc[0])
         self.coef_ = self.params_.to_numpy()[1:].copy()
+        c = equation.cohort
+        self.censoring_ = name_of(c.censoring, censoring)
+        self.horizon_ = float(np.exp(c.horizon.max()))
+        self.n_survivors_, self.n_kept_ = len(c.kept), int(np.count_nonzero(c.kept))
+        if c.pilot is None:
+            self._warn_of_published_flaws(everyone)
+        else:
+            self._warn_of_short_follow_up(c, sample)
+
+    def _survivors(self, sample: Sample) -> Sample:
+        """Return the rows that the equation can use, on the clock that starts at t0."""
+        return sample.observed_at(self._estimand.t0)
+
+    def _cohort(self, sample: Sample, horizon: float | str | None, censoring: Any) -> Cohort:
+        """Fit the model of censoring, and find each row's horizon by it."""
+        Z, log_time, log_entry = self._standardizer.transform(sample.X), np.log(sample.time), None
+        if sample.entry.any():
+            with np.errstate(divide="ignore"):
+                log_entry = np.log(sample.entry)
+        model = read_censoring(censoring, sample, self._coder, design=Z[:, 1:])
+        curve = fit_censoring(log_time, sample.event == 0, sample.weight, entry=log_entry, **model)
+        limit = curve.horizon()
+        if horizon != "auto":  # the end of follow-up, for the rows whose curve runs out
+            limit = np.where(np.isinf(limit), np.inf, curve.last(log_time))
+            limit = limit if horizon is None else np.minimum(limit, np.log(horizon) + ON_FIT / 10)
+        cohort = Cohort(
+            Z=Z,
+            log_time=log_time,
+            log_entry=log_entry,
+            event=sample.event,
+            sampling=sample.sampling,
+            censoring=curve,
+            horizon=limit,
+            kept=np.ones(len(sample)),
+            quantile=self._estimand.quantile,
+            cause=self._estimand.cause or 1,
+        )
+        if horizon == "auto" and isinstance(curve, CoxCensoring):
+            return cohort.replace(horizon=np.minimum(limit, closing_times(cohort)))
+        return cohort
+
+    def _attempt(
+        self, everyone: Cohort, horizon: Any, is_auto: bool, quantile: float
+    ) -> tuple[IPCWEquation, Array] | None:
+        """Weight the rows for a quantile and solve their equation; None if they cannot tell."""
+        cohort = everyone.replace(quantile=quantile)
+        unlimited = np.full(len(cohort.Z), np.inf)
+        if horizon is None and self._is_published:
+            equation = self._equation_type(cohort.replace(horizon=unlimited))
+            root = equation.solve(self._warm_start())
+            return None if root is None else (equation, root)
+        pilot = fit_pilot(cohort)
+        if is_auto:
+            margin = self._equation_type.margin
+            cohort = cohort.replace(censoring=censoring_near(pilot, cohort, margin))
+        if horizon == "auto":
+            cohort = cohort.replace(horizon=np.minimum(cohort.horizon, cohort.censoring.horizon()))
+        elif horizon is None:
+            cohort = cohort.replace(horizon=unlimited)
+        return solve_within_reach(self._equation_type, cohort, pilot)
 
     def _solve(self, equation: Any, root: Array) -> Array:
         """Return the estimate, given the equation's root."""
@@ -120,77 +184,49 @@ class LogLinearQRL(InferenceMixin):
             return None
         return np.linalg.lstsq(self._standardizer.to_original, self._neighbour.params_, None)[0]
 
-    def _attempt(
-        self, everyone: Cohort, horizon: Any, guess: Array | None = None
-    ) -> tuple[IPCWEquation, Array] | None:
-        """Choose the rows and solve the equation on them."""
-        if horizon is None:
-            equation = self._equation_type(everyone)
-            root = equation.solve(guess)
-            return None if root is None else (equation, root)
-        for limit in _horizons(everyone, horizon):
-            found = keep_identified_rows(everyone.replace(horizon=limit), guess)
-            if found and (solved := self._solve_kept(*found, automatic=horizon == "auto")):
-                return solved
-        return None
+    def _reach_by_group(self, cohort: Cohort, sample: Sample) -> str:
+        assert self._coder is not None
+        return advice.reach_by_group(cohort, sample.X, self._coder)
 
-    def _solve_kept(
-        self, cohort: Cohort, pilot: Array, *, automatic: bool
-    ) -> tuple[IPCWEquation, Array] | None:
-        """Solve the estimator's own equation, given the IPCW equation's root on these rows."""
-        equation = self._equation_type(cohort)
-        root = pilot if self._equation_type is IPCWEquation else equation.solve(pilot)
-        return None if root is None else (equation, root)
-
-    def _why_not(self, everyone: Cohort, horizon: Any, X: Array) -> str:
-        largest = largest_quantile(
-            lambda quantile: bool(self._attempt(everyone.replace(quantile=quantile), horizon)),
-            everyone.quantile,
-        )
-        limit = everyone.horizon if horizon is None else _horizons(everyone, horizon)[-1]
-        groups = short_groups(everyone.replace(horizon=limit), X, self._feature_names)
-        return not_identified(self._estimand, horizon, largest, groups)
-
-    def _report_horizon(self, everyone: Cohort, cohort: Cohort, horizon: Any) -> None:
-        self.horizon_ = float(np.exp(cohort.horizon.max()))
-        self.n_survivors_, self.n_kept_ = len(cohort.kept), int(cohort.kept.sum())
-        if horizon is None:
-            self._warn_of_published_flaws(everyone)
-        elif horizon == "auto" and (cohort.horizon > everyone.censoring.horizon()).any():
+    def _warn_of_short_follow_up(self, cohort: Cohort, sample: Sample) -> None:
+        if len(names := self.params_.index[self._resting]):
+            groups = self._reach_by_group(cohort, sample)
+            warn(advice.resting_on_pilot(list(names), groups), ExtrapolationWarning)
+        elif (share := cohort.share_within_reach) < 1 - _MOST_UNREACHED:
             warn(
-                "This quantile is reached only late in follow-up, where few subjects remain, so "
-                "the fit rests on large censoring weights. A lower quantile is more reliable.",
-                ExtrapolationWarning,
-            )
-        elif 2 * cohort.kept_weight.sum() < cohort.weight.sum():
-            warn(
-                f"The fit uses {self.n_kept_:,} of {counted(self.n_survivors_, 'survivor')}: for "
-                f"the others this quantile lies near or beyond the horizon of {self.horizon_:.4g}. "
-                "A lower quantile would use more of them.",
+                f"The fit rests on {share:.0%} of the {counted(self.n_survivors_, 'survivor')}: "
+                "for the others this quantile lies near or beyond the end of their follow-up. A "
+                "lower quantile would use more of them.",
                 ExtrapolationWarning,
             )
 
     def _warn_of_published_flaws(self, everyone: Cohort) -> None:
-        follow_up = _follow_up(everyone)
-        if np.isinf(follow_up).all():
-            return
-        found = keep_identified_rows(everyone.replace(horizon=follow_up))
-        if found is None or (everyone.Z @ found[1] > follow_up + ON_FIT).any():
+        if (
+            np.isfinite(everyone.horizon).any()
+            and (fit_pilot(everyone).fit > everyone.horizon).any()
+        ):
             warn(
                 "Some subjects' quantiles lie beyond follow-up. With horizon=None they stay in "
                 "the estimating equation and bias it. Use horizon='auto'.",
                 ExtrapolationWarning,
             )
-        elif self._equation_type is CompleteCaseEquation:
-            weight = everyone.weight * CompleteCaseEquation(everyone).complete
-            tail = weight @ (everyone.event == 0)
-            if tail**2 > weight.sum():  # the last row alone outweighs the sampling error
-                warn(
-                    f"Follow-up ends with {tail / weight.sum():.0%} of the lifetimes unobserved. "
-                    "With horizon=None the last row stands for them all, which biases the fit "
-                    "and its intervals. Use horizon='auto'.",
-                    ExtrapolationWarning,
-                )
+
+    @property
+    def _resting(self) -> Array:
+        return self._sandwich.rests_on_pilot(self._standardizer.to_original)
+
+    @property
+    def rests_on_pilot_(self) -> pd.Series:
+        """Which parameters follow-up does not determine."""
+        check_is_fitted(self)
+        return pd.Series(self._resting, index=self.params_.index, name="rests_on_pilot")
+
+    @property
+    def n_effective_(self) -> float:
+        """Kish's effective number of subjects in the estimating equation."""
+        check_is_fitted(self)
+        c = self._sandwich.equation.cohort
+        return float(divide(c.kept_weight.sum() ** 2, c.kept_weight @ c.kept))
 
     def predict(self, X: Any) -> Array:
         """Predict the remaining time beyond ``t0``.
@@ -225,11 +261,22 @@ class LogLinearQRL(InferenceMixin):
         check_is_fitted(self)
         to_original = self._standardizer.to_original
         matrix = to_original @ self._sandwich.covariance @ to_original.T
-        matrix[self._aliased] = matrix[:, self._aliased] = np.nan
+        resting = self._resting
+        matrix[self._aliased | resting] = matrix[:, self._aliased | resting] = np.nan
+        matrix[resting, resting] = np.inf
         return pd.DataFrame(matrix, index=self.params_.index, columns=self.params_.index)
 
     def _predictions(self, X: Array) -> Quantities:
         return Linear.of(self._standardizer.transform(X), log=True)
+
+    def _marked_parameters(self) -> list[str]:
+        return list(self.params_.index[self._resting])
+
+    def _summary_notes(self) -> list[str]:
+        notes = [f"Effective rows used: {self.n_effective_:.0f}"]
+        if self._resting.any():
+            notes.append("* Beyond follow-up: the estimate rests on a lognormal pilot fit.")
+        return notes
 
     def _ratio_name(self) -> str:
         return "time_ratio"
@@ -238,30 +285,29 @@ class LogLinearQRL(InferenceMixin):
         if not self._statistics:
             self._check_censoring_model()
         if method == "wald":
-            return Wald(self._estimate, self._sandwich.covariance)
+            return SandwichWald(self._sandwich)
         if method != "bootstrap":
             return self._own_statistic(method)
         c = self._sandwich.equation.cohort
-        time = np.exp(c.log_time)
-        sample = Sample(time, c.event, np.zeros(len(time)), c.weight, c.Z, self._rows)
-        draws = self._resampler.run(self._refit(), sample, len(self._estimate))
-        return Bootstrap(self._estimate, draws)
+        sample = c.log_sample.replace(time=np.exp(c.log_time), entry=np.exp(c.log_sample.entry))
+        task = partial(refit, self._sandwich.equation, self._estimate, self._bandwidth)
+        return EquationBootstrap(self._sandwich, self._resampler.run(task, sample, len(c.Z.T)))
 
     def _check_censoring_model(self) -> None:
         """Warn if censoring before the fits depends on the covariates, enough to move them."""
         sandwich, c = self._sandwich, self._sandwich.equation.cohort
-        if c.event.all() or c.Z.shape[1] == 1:
+        if c.event.all() or c.Z.shape[1] == 1 or not self._is_published:
             return
         any_cause = JungJeongEquation(c.replace(event=np.minimum(c.event, 1), cause=1))
-        terms = any_cause.martingales(sandwich.fit)
+        terms = c.kept * any_cause.steady_part(sandwich.fit)
         imbalance = ((c.weight * terms) @ c.Z)[None]
         noise = influence_covariance(scale_rows(terms, c.Z), c.sampling) + 0.01 * sandwich.variance
         pvalue = chdtrc(c.Z.shape[1] - 1, mahalanobis(imbalance, noise)[0])
-        if pvalue < 0.01 and mahalanobis(imbalance, sandwich.variance)[0] > 4:
+        if pvalue < _ALARM and mahalanobis(imbalance, sandwich.variance)[0] > _HARMFUL:
             warn(
                 f"Censoring depends on the covariates beyond what its model allows for (p = "
                 f"{pvalue:.1g}), which biases the estimates. Try "
-                f"{other_censoring_model(c.censoring)}."
+                f"DoublyRobustQRL, or {advice.other_censoring_model(c.censoring)}."
             )
 
     def _own_statistic(self, method: str) -> Statistic:
@@ -273,10 +319,6 @@ class LogLinearQRL(InferenceMixin):
     def _residual_process(self, by: str | None) -> tuple[pd.Series, Array]:
         return residual_process(self._sandwich, self._standardizer, self._feature_names, by)
 
-    def _refit(self) -> Any:
-        """Return the function from bootstrap weights to an estimate."""
-        return partial(_solve_reweighted, self._sandwich.equation, self._estimate)
-
     def _influence(self, quantities: Quantities) -> Influence:
         sandwich = self._sandwich
         slope = sandwich.inverse_slope @ quantities.jacobian(self._estimate).T
@@ -285,30 +327,36 @@ class LogLinearQRL(InferenceMixin):
         return Influence(self._rows, c.sampling, influence)
 
 
-def _solve_reweighted(equation: IPCWEquation, guess: Array, weight: Array) -> Array | None:
-    return type(equation)(equation.cohort.reweighted(weight)).solve(guess)
+def _is_auto(option: Any) -> bool:
+    return isinstance(option, str) and option == "auto"
+
+
+def _is_sound(found: tuple[IPCWEquation, Array] | None) -> bool:
+    """Tell whether a fit holds most of the survivors, and every group that has enough events."""
+    if found is None:
+        return False
+    sandwich, c = Sandwich(*found), found[0].cohort
+    at_best = Sandwich(found[0].with_kept(np.ones(len(c.Z)) * c.precision), found[1])
+    is_whole = len(sandwich.supported.T) >= len(at_best.supported.T)
+    return is_whole and c.share_within_reach >= 1 - _MOST_UNREACHED
+
+
+def _cut(sample: Sample, horizon: float | str | None) -> Sample:
+    """Censor the rows at a horizon that the user has set, so that nothing later is used."""
+    if not isinstance(horizon, float):
+        return sample
+    sample, end = sample.take(sample.entry < horizon), horizon * (1 + ON_FIT / 20)
+    return sample.replace(
+        time=np.minimum(sample.time, end), event=sample.event * (sample.time < end)
+    )
 
 
 def _check_horizon(horizon: Any) -> float | str | None:
-    if horizon is None or (isinstance(horizon, str) and horizon == "auto"):
+    if horizon is None or _is_auto(horizon):
         return horizon
     if not options.is_number(horizon) or horizon <= 0:
         raise ValueError(
-            f"horizon must be 'auto', None or a positive time counted from t0, not {horizon!r}."
+            "horizon must be 'auto', None or a positive time counted from t0, "
+            f"not {brief(horizon)}."
         )
     return float(horizon)
-
-
-def _follow_up(cohort: Cohort) -> Array:
-    """Return the last time, for the rows whose censoring curve runs out."""
-    curve = cohort.censoring
-    return np.where(np.isinf(curve.horizon()), np.inf, curve.last(cohort.log_time))
-
-
-def _horizons(cohort: Cohort, horizon: float | str) -> list[Array]:
-    """List the horizons to try, in log time."""
-    follow_up = _follow_up(cohort)
-    if not isinstance(horizon, str):
-        return [np.minimum(np.log(horizon) + ON_FIT / 10, follow_up)]
-    reliable = cohort.censoring.horizon()
-    return [reliable, follow_up] if (follow_up > reliable).any() else [reliable]

@@ -62,12 +62,12 @@ class CompetingRisksQRL(IPCWEquationQRL):
         quantile: float = 0.5,
         cause: int = 1,
         horizon: float | str | None = "auto",
-        censoring: Any = "km",
+        censoring: Any = "auto",
         smoothing: str | None = None,
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
-        verbose: int = 0,
+        verbose: int | None = None,
     ) -> None:
         self.t0 = t0
         self.quantile = quantile

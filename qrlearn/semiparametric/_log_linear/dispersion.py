@@ -13,6 +13,7 @@ from qrlearn.semiparametric._log_linear.smoothed_score import SmoothedScore, uni
 # How far to search a line, in standard errors and in steps: alone, and as one of several.
 _ALONE, _IN_TURN = (6.0, 300_000), (0.75, 5_000)
 _COARSE = 1.0  # the mean of a chi-squared with one degree of freedom
+_TO_NEXT_TIME = 1.25  # least bandwidths: half of the step to which the times are rounded
 _MOST_CELLS = 2**21  # rows times grid points, in one vectorised block
 _MOST_TURNS = 3  # the directions are nearly separable, so later turns gain little
 _PROGRESS = 0.99  # a turn that leaves more than this share of the statistic has stalled
@@ -50,11 +51,13 @@ class Dispersion(Statistic):
     def _half_steps(self, fit: Array) -> float:
         """Return how far from 0 the steps at the fit can keep the statistic."""
         c = self.equation.cohort
-        steps = self.equation.steps(fit - 2 * ON_FIT, fit)
+        # The published estimate sits on a step, and a smoothed one may lie between two.
+        near = 0.0 if c.pilot is None else _TO_NEXT_TIME * c.least_bandwidth(fit)
+        steps = self.equation.steps(fit - near - 2 * ON_FIT, fit + near)
         rows, _, sizes = map(np.concatenate, zip(*steps, strict=True))
         # Rows with the same covariates step together. Rounding makes their copies equal.
         design, alike = np.unique(c.Z[rows].round(9), axis=0, return_inverse=True)
-        sizes = np.bincount(alike.ravel(), sizes * c.weight[rows], len(design))
+        sizes = np.bincount(alike.ravel(), sizes * c.kept_weight[rows], len(design))
         return float(((self.whiten @ design.T * sizes / 2) ** 2).sum())
 
     def _whitened(self, beta: Array) -> Array:
@@ -67,7 +70,7 @@ class Dispersion(Statistic):
             found = self._at_points(quantities, points)
         if self.coarse:
             return np.minimum(found, self.smoothed.profile_many(quantities, points))
-        return found
+        return self.smoothed.hold_estimate(found, quantities, points)
 
     def profile(self, quantities: Quantities, values: Array) -> float:
         return float(self.profile_many(quantities, values[None])[0])
@@ -119,12 +122,15 @@ class Dispersion(Statistic):
         where = np.clip((fits - ON_FIT - fit[rows]) / move[rows], -1.0, 1.0)
         order = np.argsort(where)
         rows, edges = rows[order], np.r_[-1.0, where[order], 1.0]
-        sizes = sizes[order] * (c.weight * np.sign(move))[rows]
+        sizes = sizes[order] * (c.kept_weight * np.sign(move))[rows]
         total = np.zeros(len(rows) + 1)
-        for axis, start in zip(self.whiten, self._whitened(beta - span), strict=True):
+        # A part without steps is held at its value in the middle, and the choice is checked below.
+        held = equation.continuous_part(fit) - equation.continuous_part(fit - move)
+        starts = self._whitened(beta - span) + self.whiten @ ((c.kept_weight * held) @ c.Z)
+        for axis, start in zip(self.whiten, starts, strict=True):
             total += (start + np.r_[0.0, np.cumsum(sizes * (c.Z @ axis)[rows])]) ** 2
         total[np.diff(edges) * np.abs(move).max() < 10 * ON_FIT] = np.inf  # within one tie
         least = int(np.argmax(total <= total.min() * (1 + 1e-9)))
-        if total[least] >= best * (1 - 1e-9):
-            return beta, best
-        return beta + span * (edges[least] + edges[least + 1]) / 2, float(total[least])
+        point = beta + span * (edges[least] + edges[least + 1]) / 2
+        value = float((self._whitened(point) ** 2).sum())
+        return (point, value) if value < best * (1 - 1e-9) else (beta, best)

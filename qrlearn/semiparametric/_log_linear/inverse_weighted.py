@@ -1,6 +1,5 @@
 """Regression on the events, weighted for censoring."""
 
-from functools import partial
 from typing import Any
 
 from qrlearn._data import options
@@ -22,24 +21,10 @@ class IPCWEquationQRL(LogLinearQRL):
         super()._fit(sample)
 
     def _solve(self, equation: IPCWEquation, root: Array) -> Array:
-        self._bandwidth = None
         if self.smoothing is None:
             return root
         self._bandwidth = induced_bandwidth(equation, root, iterate=self.smoothing == "iterative")
         return smoothed_root(equation, root, self._bandwidth)
-
-    def _refit(self) -> Any:
-        if self._bandwidth is None:
-            return super()._refit()
-        return partial(_smoothed_refit, self._sandwich.equation, self._estimate, self._bandwidth)
-
-
-def _smoothed_refit(
-    equation: IPCWEquation, guess: Array, bandwidth: Array, weight: Array
-) -> Array | None:
-    equation = IPCWEquation(equation.cohort.reweighted(weight))
-    root = equation.solve(guess)
-    return None if root is None else smoothed_root(equation, root, bandwidth)
 
 
 @fill_docstring(**DOCS)
@@ -48,8 +33,8 @@ class InverseWeightedQRL(IPCWEquationQRL):
 
     The model is ``log q(z) = intercept + z @ coef`` for the quantile ``q`` of ``T - t0`` among
     those who last beyond ``t0``. With ``r`` the observed residual time and ``G`` the survivors'
-    censoring curve, the estimate solves ``sum z * [event * (r <= q) / G(r-) - quantile] = 0``,
-    exactly, as a linear program. Without censoring it is ordinary quantile regression.
+    censoring curve, the estimate solves ``sum z * [event * (r <= q) / G(r-) - quantile] = 0``.
+    Without censoring it is quantile regression. It is biased if the model of censoring is wrong.
 
     The inference methods are "smoothed" (a score test, the default), "dispersion", "wald" and
     "bootstrap".
@@ -69,6 +54,7 @@ class InverseWeightedQRL(IPCWEquationQRL):
 
     See Also
     --------
+    DoublyRobustQRL : The same equation, augmented by a model of the outcome.
     JungJeongQRL : The same model, from the survivors of each fitted quantile.
     CompetingRisksQRL : The same equation for one of several causes.
 
@@ -91,12 +77,12 @@ class InverseWeightedQRL(IPCWEquationQRL):
         t0: float = 0.0,
         quantile: float = 0.5,
         horizon: float | str | None = "auto",
-        censoring: Any = "km",
+        censoring: Any = "auto",
         smoothing: str | None = None,
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
-        verbose: int = 0,
+        verbose: int | None = None,
     ) -> None:
         self.t0 = t0
         self.quantile = quantile

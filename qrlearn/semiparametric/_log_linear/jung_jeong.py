@@ -12,11 +12,9 @@ from qrlearn._optimize.grid_search import search_grid
 from qrlearn._utils import Array, warn
 from qrlearn.semiparametric._log_linear.advice import other_censoring_model
 from qrlearn.semiparametric._log_linear.base import DOCS, LogLinearQRL
-from qrlearn.semiparametric._log_linear.equations import Cohort, IPCWEquation
-from qrlearn.semiparametric._log_linear.horizon import MARGIN
 from qrlearn.semiparametric._log_linear.jung_jeong_equation import JungJeongEquation
-from qrlearn.semiparametric._log_linear.precision import low_variance_subsets
-from qrlearn.semiparametric._log_linear.smoothing import Sandwich
+from qrlearn.semiparametric._log_linear.sandwich import Sandwich
+from qrlearn.semiparametric._log_linear.smoothing import PulledEquation
 
 
 @fill_docstring(**DOCS)
@@ -26,7 +24,8 @@ class JungJeongQRL(LogLinearQRL):
     The model is ``log q(z) = intercept + z @ coef`` for the quantile ``q`` of ``T - t0`` among
     those who last beyond ``t0``. With ``r`` the observed residual time and ``G`` the survivors'
     censoring curve, the estimate solves ``sum z * [(r > q) / G(q) - (1 - quantile)] = 0``.
-    Nothing is assumed about the rest of the distribution.
+    Nothing is assumed about the rest of the distribution. The estimate is biased if the model of
+    censoring is wrong, and noisy where ``G`` is small.
 
     The inference methods are "smoothed" (a score test, the default), "dispersion" (the
     published test, which is conservative), "wald" and "bootstrap".
@@ -38,19 +37,20 @@ class JungJeongQRL(LogLinearQRL):
     %(horizon)s
     %(censoring)s
     solver : "newton" or "grid", default="newton"
-        "newton" takes damped steps from the inverse-weighted estimate, each a linear program.
-        "grid" is the published shrinking grid, centred on that solution, and is far slower.
+        "newton" takes damped steps. "grid" is the published shrinking grid on the unsmoothed
+        equation, centred on that solution, and is far slower.
     %(resampling)s
 
     Attributes
     ----------
     %(fitted)s
     equation_norm_ : float
-        ``S' inv(Z'Z) S`` for the estimating function ``S`` at the estimate: 0 at an exact root.
+        ``S' inv(Z'Z) S`` for the function ``S`` that the solver works on: 0 at an exact root.
         The fit warns if it is large.
 
     See Also
     --------
+    DoublyRobustQRL : The same model, with a second chance if that of censoring is wrong.
     InverseWeightedQRL : The same model, from a monotone equation.
 
     References
@@ -75,12 +75,12 @@ class JungJeongQRL(LogLinearQRL):
         t0: float = 0.0,
         quantile: float = 0.5,
         horizon: float | str | None = "auto",
-        censoring: Any = "km",
+        censoring: Any = "auto",
         solver: str = "newton",
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
-        verbose: int = 0,
+        verbose: int | None = None,
     ) -> None:
         self.t0 = t0
         self.quantile = quantile
@@ -96,22 +96,10 @@ class JungJeongQRL(LogLinearQRL):
         options.check_choice(self.solver, "solver", ("newton", "grid"))
         super()._fit(sample)
 
-    def _solve_kept(
-        self, cohort: Cohort, pilot: Array, *, automatic: bool
-    ) -> tuple[IPCWEquation, Array] | None:
-        """Drop more rows if need be: where few are still followed, this equation is noisy."""
-        for rows in low_variance_subsets(cohort, pilot) if automatic else ():
-            if found := _with_root(cohort.replace(kept=rows), pilot):
-                return found
-        equation = JungJeongEquation(cohort)
-        if (root := equation.solve(pilot)) is None:
-            return None
-        if equation.is_solved(root):
-            return equation, root
-        safe = cohort.kept & (cohort.Z @ pilot < cohort.horizon - MARGIN)
-        return _with_root(cohort.replace(kept=safe), pilot) or (equation, root)
-
     def _solve(self, equation: JungJeongEquation, root: Array) -> Array:
+        if (pilot := equation.cohort.pilot) is not None:
+            value = PulledEquation(equation, pilot.beta).value(root)
+            equation.root_norm = float(equation.norm(value))
         if self.solver == "grid":
             run = partial(self._workers.map, label="Grid")
             covariance = Sandwich(equation, root).covariance
@@ -122,17 +110,11 @@ class JungJeongQRL(LogLinearQRL):
             remedy = other_censoring_model(equation.cohort.censoring)
             warn(
                 f"The estimating equation has no root near this fit (its norm is {norm:.3g}). "
-                "Follow-up may be too short: try a lower quantile, or InverseWeightedQRL. Or the "
+                "Follow-up may be too short: try a lower quantile, or DoublyRobustQRL. Or the "
                 f"model of censoring may be wrong: try {remedy}.",
                 ConvergenceWarning,
             )
         return root
-
-
-def _with_root(cohort: Cohort, guess: Array) -> tuple[JungJeongEquation, Array] | None:
-    equation = JungJeongEquation(cohort)
-    root = equation.solve(guess)
-    return (equation, root) if root is not None and equation.is_solved(root) else None
 
 
 def _norms(equation: JungJeongEquation, points: Array) -> Array:

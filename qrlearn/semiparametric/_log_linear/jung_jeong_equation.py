@@ -1,15 +1,19 @@
 """The estimating equation of Jung, Jeong and Bandos (2009), and the search for its root."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from qrlearn._optimize.secant import compass_search, secant_least_squares
 from qrlearn._survival.risk import scale_rows
 from qrlearn._utils import Array, divide
 from qrlearn.semiparametric._log_linear.equations import ON_FIT, CompleteCaseEquation, IPCWEquation
-from qrlearn.semiparametric._log_linear.horizon import MARGIN
+
+# The nodes of a normal kernel, in residual scales: wide enough to level a rush of censoring.
+_SHIFTS = 0.3 * ndtri((np.arange(9) + 0.5) / 9)
 
 
 class JungJeongEquation(IPCWEquation):
@@ -19,6 +23,12 @@ class JungJeongEquation(IPCWEquation):
     whose mean is 0 at every fit: the sum of those, `offset`, is noise that moves little with beta.
     """
 
+    margin = 0.5  # G is read at the fit itself, and as far around it as `_SHIFTS` reach
+
+    @staticmethod
+    def inflation(inverse: Array, levels: Array) -> Array:
+        return (inverse[:, -1] - 1 + levels[-1]) / levels[-1]
+
     @cached_property
     def _last_position(self) -> Array:
         return self.cohort.censoring.position(self.cohort.horizon, before=True)
@@ -27,7 +37,7 @@ class JungJeongEquation(IPCWEquation):
         """Return 1/G at the fit for the rows that outlast it, and the positions on G."""
         c = self.cohort
         position = np.minimum(c.censoring.position(fit + ON_FIT).T, self._last_position).T
-        alive = (c.kept & (~self.below(fit).T | self._outlasts)).T
+        alive = (~self.below(fit).T | self._outlasts).T
         return divide(alive, c.censoring.survival(position)), position
 
     @cached_property
@@ -36,22 +46,33 @@ class JungJeongEquation(IPCWEquation):
         return (c.log_time > c.horizon) | ((c.log_time == c.horizon) & (c.event == 0))
 
     def residuals(self, fit: Array) -> Array:
-        return ((1 - self.cohort.quantile) * self.cohort.kept - self._survivors(fit)[0].T).T
+        return 1 - self.cohort.quantile - self._survivors(fit)[0]
 
-    def influence(self, beta: Array, columns: Array) -> Array:
-        c = self.cohort
-        survivors, position = self._survivors(c.Z @ beta)
+    def steady_part(self, fit: Array) -> Array:
+        """Return each row's censoring martingale."""
+        return self.residuals(fit) - super().residuals(fit)
+
+    def steady_influence(self, fit: Array, columns: Array) -> Array:
+        c, (survivors, position) = self.cohort, self._survivors(fit)
+        columns = scale_rows(c.kept, columns)
         through_curve = c.censoring.influence(scale_rows(c.weight * survivors, columns), position)
-        return scale_rows((1 - c.quantile) * c.kept - survivors, columns) - through_curve
+        whole = scale_rows(1 - c.quantile - survivors, columns) - through_curve
+        return whole - self.event_influence(self.below(fit), columns)
+
+    def held_at(self, fit: Array) -> "JungJeongEquation":
+        """Hold the martingales, smoothed, at a consistent fit.
+
+        That changes the root only at second order, and leaves an equation with no false ones.
+        """
+        assert self.cohort.pilot is not None
+        other, shifts = copy.copy(self), _SHIFTS * self.cohort.pilot.scale
+        other.held = sum(self.steady_part(fit + shift) for shift in shifts) / len(shifts)
+        return other
 
     def offset(self, beta: Array) -> Array:
         """Return this estimating function less the IPCW equation's."""
         c = self.cohort
-        return (c.weight * self.martingales(c.Z @ beta)) @ c.Z
-
-    def martingales(self, fit: Array) -> Array:
-        """Return each row's term in `offset`. Its mean is 0 if the censoring model is right."""
-        return self.residuals(fit) - super().residuals(fit)
+        return (c.kept_weight * self.steady_part(c.Z @ beta)) @ c.Z
 
     def norm(self, values: Array) -> Array:
         """Return ``S' inv(Z'Z) S`` for a value of the estimating function, or for each column."""
@@ -60,7 +81,7 @@ class JungJeongEquation(IPCWEquation):
     def allowed_norm(self, beta: Array) -> float:
         """Return the largest norm near a root: 0.7 standard errors, and a step a parameter."""
         c = self.cohort
-        steps = c.leverage * self._survivors(c.Z @ beta)[0] ** 2 / (1 - c.quantile)
+        steps = c.leverage * (c.kept * self._survivors(c.Z @ beta)[0]) ** 2 / (1 - c.quantile)
         step = float(np.average(steps, weights=c.kept_weight))
         return 0.5 * c.quantile * (1 - c.quantile) + len(beta) * step
 
@@ -71,7 +92,7 @@ class JungJeongEquation(IPCWEquation):
         return close or self.root_norm <= self.allowed_norm(beta)
 
     def solve(self, guess: Array | None = None) -> Array | None:
-        """Return the best point near the IPCW equation's root, and record its `root_norm`."""
+        """Return the best step near the IPCW equation's root, and record its `root_norm`."""
         c = self.cohort
         offset = np.zeros(c.Z.shape[1])
         start = self.solve_with_offset(offset, guess)
@@ -83,15 +104,10 @@ class JungJeongEquation(IPCWEquation):
         beta, norm = self._iterate_program(start, offset)
         if norm > 0.1 * c.quantile * (1 - c.quantile) and norm > self.allowed_norm(beta) / 2:
             searched, lower = self._search(beta)
-            if lower < norm and self._within_data(searched):
+            if lower < norm:
                 beta, norm = searched, lower
         self.root_norm = norm
         return beta
-
-    def _within_data(self, beta: Array) -> bool:
-        """Refuse a false root, which lowers the norm by sending fits beyond the horizon."""
-        c = self.cohort
-        return bool(np.average(c.Z @ beta > c.horizon + MARGIN, weights=c.kept_weight) <= 0.1)
 
     def _iterate_program(self, beta: Array, offset: Array) -> tuple[Array, float]:
         """Solve the linear program again with the offset at its last root, while that helps.
@@ -106,7 +122,7 @@ class JungJeongEquation(IPCWEquation):
                 break
             moved = offset + left / (1 + misses)
             trial = self.solve_with_offset(moved, beta)
-            if trial is not None and self._within_data(trial):
+            if trial is not None:
                 beta, offset, left = trial, moved, self.offset(trial) - moved
                 if (norm := float(self.norm(left))) < least * (1 - 1e-6):
                     best, least = beta, norm
@@ -129,7 +145,7 @@ class JungJeongEquation(IPCWEquation):
 
     def steps(self, low: Array, high: Array) -> Iterator[tuple[Array, Array, Array]]:
         c, curve = self.cohort, self.cohort.censoring
-        rows = np.flatnonzero(c.kept & ~self._outlasts & self.below(high) & ~self.below(low))
+        rows = np.flatnonzero((c.kept > 0) & ~self._outlasts & self.below(high) & ~self.below(low))
         yield rows, c.log_time[rows], divide(1.0, curve.survival(curve.own_position))[rows]
 
         # While a row survives, its weight also steps up at every jump of G.
@@ -150,4 +166,4 @@ class JungJeongEquation(IPCWEquation):
         c = self.cohort
         last = np.minimum(c.censoring.own_position, self._last_position)
         first, final = (np.minimum(c.censoring.position(f + ON_FIT), last) for f in (low, high))
-        return first, (final - first) * c.kept
+        return first, (final - first) * (c.kept > 0)

@@ -8,19 +8,40 @@ import numpy as np
 
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
+from qrlearn._inference.variance import influence_covariance
+from qrlearn._survival.empirical_likelihood import EmpiricalLikelihood
+from qrlearn._survival.risk import scale_rows
 from qrlearn._utils import Array
 from qrlearn.semiparametric._log_linear.equations import ON_FIT
 from qrlearn.semiparametric._log_linear.likelihood_search import EXHAUSTIVE_DIMENSIONS, StepSearch
 from qrlearn.semiparametric._log_linear.regression_likelihood import RegressionLikelihood
 from qrlearn.semiparametric._log_linear.rising import RisingProfile
-from qrlearn.semiparametric._log_linear.smoothed_score import SmoothedScore, unit_rows
-from qrlearn.semiparametric._log_linear.smoothing import Sandwich
+from qrlearn.semiparametric._log_linear.sandwich import Sandwich
+from qrlearn.semiparametric._log_linear.smoothed_score import NullScore, SmoothedScore, unit_rows
 
 _NEAR = 2.5  # a minimum below this is too near the estimate to have a rival elsewhere
 _FAR = 4.0  # in standard errors
 _OPEN = 4096.0  # a value still accepted this many standard errors away leaves the end open
 _HOPELESS = 50.0  # no confidence level accepts this
 _LOOKOUT = (1 / 4, 1 / 8, 1 / 16, 1 / 32)  # how far beyond an end to look, in standard errors
+
+
+class ScoreRatio(SmoothedScore):
+    """Owen's likelihood ratio that the rows' terms in the smoothed score have mean 0."""
+
+    @cached_property
+    def _likelihood(self) -> EmpiricalLikelihood:
+        return EmpiricalLikelihood.uncensored(self.sandwich.equation.cohort.weight)
+
+    def _calibrate(self, null: NullScore) -> float:
+        sampling = self.sandwich.equation.cohort.sampling
+        ratio = self._likelihood.solve(null.influence).statistic
+        # The likelihood takes the terms' spread as it finds it, shrunk by the free parameters.
+        found = sampling.weight @ null.influence**2
+        due = influence_covariance(
+            scale_rows(null.inflation, null.influence), sampling, diagonal=True
+        )
+        return ratio * found.sum() / due.sum()
 
 
 class SmoothedRatio(Statistic):
@@ -99,11 +120,16 @@ class StepRatio(SmoothedRatio):
 
     def profile(self, quantities: Quantities, values: Array) -> float:
         """Test that the quantities have these values, with all else left free."""
+        if self._rests_on_pilot(quantities):
+            return self._score.profile(quantities, values)
         if len(values) > 1 or self._exhaustive:
             return self._least(quantities, values, StepSearch(self.problem))
         gap = values[0] - quantities.evaluate(self.estimate)[0]
         unit = np.copysign(self.standard_errors(quantities)[0], gap)
         return self._rising(quantities, unit).at(gap / unit)
+
+    def _rests_on_pilot(self, quantities: Quantities) -> bool:
+        return bool(self.sandwich.rests_on_pilot(quantities.jacobian(self.estimate)).any())
 
     @property
     def _exhaustive(self) -> bool:
@@ -112,12 +138,14 @@ class StepRatio(SmoothedRatio):
     def _least(
         self, quantities: Quantities, values: Array, search: StepSearch, enough: float = 0.0
     ) -> float:
-        contrast, values = unit_rows(quantities.jacobian(self.estimate), values)
+        contrast, scaled = unit_rows(quantities.jacobian(self.estimate), values)
         if len(values) == len(self.estimate):
-            return self._at_point(np.linalg.solve(contrast, values))
-        if np.abs(contrast @ self.estimate - values).max() < ON_FIT:
-            return 0.0
-        return search.least(*self._minimum(contrast, values)[1:], enough)
+            least = self._at_point(np.linalg.solve(contrast, scaled))
+        elif np.abs(contrast @ self.estimate - scaled).max() < ON_FIT:
+            least = 0.0
+        else:
+            least = search.least(*self._minimum(contrast, scaled)[1:], enough)
+        return float(self._score.hold_estimate(np.array([least]), quantities, values[None])[0])
 
     def _rising(self, one: Quantities, unit: float) -> RisingProfile:
         centre, search = one.evaluate(self.estimate), StepSearch(self.problem)
@@ -125,6 +153,8 @@ class StepRatio(SmoothedRatio):
 
     def _interval(self, quantities: Quantities, level: float, index: int) -> list[float]:
         one, critical = quantities.take([index]), critical_value(level)
+        if self._rests_on_pilot(one):
+            return super()._interval(quantities, level, index)
         centre, error = one.evaluate(self.estimate)[0], self.standard_errors(one)[0]
         if self._exhaustive:
             return [self._outermost(one, centre, unit, critical) for unit in (-error, error)]

@@ -9,6 +9,7 @@ the cuts pass through every cell. More dimensions are searched one plane after a
 import numpy as np
 
 from qrlearn._survival.empirical_likelihood import Solution
+from qrlearn._survival.risk import scale_rows
 from qrlearn._utils import Array
 from qrlearn.semiparametric._log_linear.equations import ON_FIT
 from qrlearn.semiparametric._log_linear.regression_likelihood import RegressionLikelihood
@@ -97,18 +98,16 @@ class StepSearch:
         The multiplier is held fixed, and the row's mass answers to it.
         """
         problem, below = self.problem, self.below[rows]
-        Z, mass, weight = problem.Z[rows], local.mass[rows], problem.likelihood.weight[rows]
-        sign = np.where(below, -1.0, 1.0)
-        tilt = sign * (Z @ local.multiplier) * mass / weight
+        mass, weight = local.mass[rows], problem.likelihood.weight[rows]
+        change = scale_rows(np.where(below, -1.0, 1.0), problem.rise[rows])
+        cost = tilt = (change @ local.multiplier) * mass / weight
         if local is self.best:
             tilt = np.maximum(tilt, _LOWEST_TILT)
-            residual = below - problem.quantile
-            shift, cost = mass * ((residual + sign) / (1 + tilt) - residual), np.log1p(tilt)
-        else:
-            shift, cost = mass * sign, tilt
+            terms = problem.base[rows] + scale_rows(below, problem.rise[rows])
+            change, cost = scale_rows(1 / (1 + tilt), terms + change) - terms, np.log1p(tilt)
         spread, axes = np.linalg.eigh(local.precision)
-        whitened = Z @ (axes * np.sqrt(np.maximum(spread, 0.0)))
-        return np.column_stack([2 * weight * cost, shift[:, None] * whitened])
+        whitened = scale_rows(mass, change) @ (axes * np.sqrt(np.maximum(spread, 0.0)))
+        return np.column_stack([2 * weight * cost, whitened])
 
     def _check(self, beta: Array) -> None:
         below = self.problem.below(beta)

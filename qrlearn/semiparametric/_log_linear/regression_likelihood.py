@@ -11,6 +11,7 @@ from qrlearn._survival.empirical_likelihood import EmpiricalLikelihood, Solution
 from qrlearn._survival.risk import scale_rows, take_rows
 from qrlearn._utils import Array
 from qrlearn.semiparametric._log_linear.equations import ON_FIT, IPCWEquation
+from qrlearn.semiparametric._log_linear.sandwich import Sandwich
 
 _ACCURACY = 1e-7  # of a smoothed minimum
 _RIDGE = 1e-3  # beside a curvature near 1: keeps a step finite where the ratio is flat
@@ -19,10 +20,9 @@ _MOST_STEPS = 50  # a minimum takes a few; more are spent only along an open end
 
 @dataclass(frozen=True)
 class RegressionLikelihood:
-    """The constraints ``z * (below - quantile)`` on the complete rows: Jeong (2014), (5.27).
+    """The constraints ``base + below * rise``, where `below` says that an atom precedes its fit.
 
-    Arrays have one entry for each atom. A row that the horizon rule leaves out stays an atom,
-    with a `Z` of zeros, and a row that outlasts the horizon has an infinite `log_time`.
+    Arrays have one entry for each atom. One that never counts as below has an infinite `log_time`.
     """
 
     likelihood: EmpiricalLikelihood
@@ -30,16 +30,35 @@ class RegressionLikelihood:
     Z: Array
     log_time: Array
     quantile: float
+    base: Array
+    rise: Array
 
     @classmethod
-    def of(cls, equation: IPCWEquation) -> "RegressionLikelihood":
-        """Build the likelihood whose maximum solves a complete-case equation."""
+    def of_complete_rows(cls, equation: IPCWEquation) -> "RegressionLikelihood":
+        """Build the censored likelihood, under ``z * (below - quantile)``: Jeong (2014), (5.27)."""
         c = equation.cohort
         time = np.minimum(c.log_time, c.horizon)
         likelihood, rows = EmpiricalLikelihood.of(time, c.event, c.weight)
         log_time = np.where(equation.jump[rows] > 0, time[rows], np.inf)
         Z = scale_rows(c.kept[rows], take_rows(c.Z, rows))
-        return cls(likelihood, rows, Z, log_time, c.quantile)
+        return cls(likelihood, rows, Z, log_time, c.quantile, -c.quantile * Z, Z)
+
+    @classmethod
+    def of_influences(cls, sandwich: Sandwich) -> "RegressionLikelihood":
+        """Build Owen's likelihood of the rows' terms, which allow for any model of censoring.
+
+        What the model of censoring adds to them is held at the estimate. Directions that rest on
+        the pilot get no constraint, since no masses could meet it.
+        """
+        equation, c = sandwich.equation, sandwich.equation.cohort
+        basis = np.linalg.qr(sandwich.supported)[0]
+        design, rows = c.Z @ basis @ basis.T, np.argsort(c.log_time, kind="stable")
+        rise = scale_rows(c.kept * equation.jump, design)
+        base = equation.influence(sandwich.beta, design)
+        base -= scale_rows(equation.below(sandwich.fit), rise)
+        log_time = np.where(c.kept * equation.jump > 0, c.log_time, np.inf)[rows]
+        likelihood = EmpiricalLikelihood.uncensored(c.weight[rows])
+        return cls(likelihood, rows, c.Z[rows], log_time, c.quantile, base[rows], rise[rows])
 
     @cached_property
     def rounded(self) -> bool:
@@ -55,7 +74,7 @@ class RegressionLikelihood:
 
     def constraints(self, below: Array) -> Array:
         """Return the constraints, given the indicators or their smoothed values."""
-        return scale_rows(below - self.quantile, self.Z)
+        return self.base + scale_rows(below, self.rise)
 
     def solve(self, below: Array, start: Array | None = None) -> Solution:
         """Return the exact likelihood ratio."""
@@ -64,7 +83,7 @@ class RegressionLikelihood:
     def approximate(self, below: Array) -> Solution:
         """Return a quadratic form that is near the ratio where that is small, and always finite."""
         mass = self.likelihood.mass
-        value = (mass * (below - self.quantile)) @ self.Z
+        value = mass @ self.constraints(below)
         multiplier = self._null_precision @ value
         return Solution(float(multiplier @ value), mass, multiplier, self._null_precision)
 
@@ -73,7 +92,7 @@ class RegressionLikelihood:
         """The inverse variance of the constrained sums, were the atoms independent."""
         mass, weight = self.likelihood.mass, self.likelihood.weight
         spread = self.quantile * (1 - self.quantile) * mass**2 / weight
-        return positive_inverse((self.Z.T * spread) @ self.Z)
+        return positive_inverse((self.rise.T * spread) @ self.rise)
 
     def smoothed_minimum(self, bandwidth: Array, start: Array, free: Array) -> tuple[float, Array]:
         """Minimise the smoothed ratio along the columns of `free`; return it and its place.
@@ -92,8 +111,8 @@ class RegressionLikelihood:
             found = self.solve(ndtr(distance), masses[0])
             masses[0] = found.mass
             density = found.mass * np.exp(-0.5 * distance**2) / np.sqrt(2 * np.pi)
-            slope = (design * density) @ self.Z
-            bend = (design * (density * distance * (self.Z @ found.multiplier))) @ design.T
+            slope = (design * density) @ self.rise
+            bend = (design * (density * distance * (self.rise @ found.multiplier))) @ design.T
             information = slope @ found.precision @ slope.T - bend + _RIDGE * np.eye(len(shift))
             return -found.statistic, -2 * slope @ found.multiplier, 2 * information
 

@@ -8,9 +8,10 @@ from qrlearn._inference.variance import influence_covariance
 from qrlearn._survival.risk import scale_rows
 from qrlearn._utils import Array, listing
 from qrlearn.semiparametric._log_linear.equations import ON_FIT
-from qrlearn.semiparametric._log_linear.smoothing import Sandwich
+from qrlearn.semiparametric._log_linear.sandwich import Sandwich
 
 _CUTS = 50  # more hardly move the largest excursion, and the covariance grows with their square
+_ABSORBED = 1e-6  # an indicator of which the design leaves less than this is one of its groups
 
 
 def residual_process(
@@ -19,7 +20,7 @@ def residual_process(
     """Return the sums of residuals in the order of the fit or of `by`, and their covariance."""
     cohort = sandwich.equation.cohort
     order = sandwich.fit if by is None else _covariate(cohort.Z, standardizer, features, by)
-    cuts = _cuts(order[cohort.kept], cohort.weight[cohort.kept])
+    cuts = _cuts(order, cohort.kept_weight)
     process, covariance = _cumulative_residuals(sandwich, order[:, None] <= cuts)
     index = pd.Index(cuts, name=by) if by else pd.Index(np.exp(cuts), name="Fitted residual life")
     return pd.Series(process, index, name="cumulative_residual"), covariance
@@ -48,16 +49,19 @@ def _cumulative_residuals(sandwich: Sandwich, within: Array) -> tuple[Array, Arr
     """Return the sums of residuals over each column's rows, and their covariance."""
     equation, cohort = sandwich.equation, sandwich.equation.cohort
     # Take out the part of each sum that refitting the coefficients would absorb.
-    absorbed = sandwich.inverse_slope @ (scale_rows(sandwich.row_slopes, cohort.Z).T @ within)
+    slopes = scale_rows(sandwich.row_slopes, cohort.Z).T
+    absorbed = np.linalg.lstsq(slopes @ cohort.Z, slopes @ within, None)[0]
     columns = within - cohort.Z @ absorbed
-    if np.abs(columns[cohort.kept]).max() < 1e-6:
+    if np.abs(columns[cohort.kept > 0]).max() < _ABSORBED:
         raise ValueError(
             "There is nothing to check: the model already gives each of these groups its own "
             "quantile. Order by a continuous covariate, if there is one."
         )
     columns /= cohort.kept_weight.sum()
     sides = [equation.residuals(sandwich.fit + shift) for shift in (0.0, -2 * ON_FIT)]
-    process = (cohort.weight * np.mean(sides, axis=0)) @ columns  # a row on the fit counts half
+    process = (
+        cohort.kept_weight * np.mean(sides, axis=0)
+    ) @ columns  # a row on the fit counts half
     return process, influence_covariance(
         equation.influence(sandwich.beta, columns), cohort.sampling
     )

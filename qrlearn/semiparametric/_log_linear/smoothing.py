@@ -1,138 +1,55 @@
-"""Induced smoothing of an estimating equation, and the sandwich covariance of its root."""
+"""An estimating equation with its steps smoothed, and its root."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
-from qrlearn._inference.variance import influence_covariance
-from qrlearn._optimize.newton import Optimum, maximize, positive_inverse
+from qrlearn._optimize.newton import Objective, Optimum, maximize
 from qrlearn._survival.risk import gram, take_rows
 from qrlearn._utils import Array
-from qrlearn.semiparametric._log_linear.equations import ON_FIT, IPCWEquation
+from qrlearn.semiparametric._log_linear.equations import IPCWEquation
+from qrlearn.semiparametric._log_linear.pilot import normal_density
+from qrlearn.semiparametric._log_linear.sandwich import Sandwich
 
-_PRIOR_ROWS = 10.0  # the density in a small group is shrunk as if by this many average rows
-
-
-def _normal_density(x: Array) -> Array:
-    return np.exp(-0.5 * x * x) / np.sqrt(2 * np.pi)
-
-
-@dataclass(frozen=True)
-class Sandwich:
-    """The slope and the variance of an estimating equation at its root `beta`."""
-
-    equation: IPCWEquation
-    beta: Array
-
-    @cached_property
-    def fit(self) -> Array:
-        """The fitted log quantiles."""
-        return self.equation.cohort.Z @ self.beta
-
-    @cached_property
-    def scale(self) -> float:
-        """The residual scale."""
-        return self.equation.scale(self.fit)
-
-    @cached_property
-    def least_bandwidth(self) -> Array:
-        """What it takes to smooth over the rounding of the times, near each fit."""
-        log_time = np.unique(self.equation.cohort.log_time)
-        if len(log_time) < 2:
-            return np.full(len(self.fit), 1e-3)
-        resolution = np.diff(np.exp(log_time - log_time[-1])).min()
-        near = np.maximum(self.fit, log_time[0]) - log_time[-1]
-        return 0.4 * np.log1p(resolution * np.exp(-near)) + 1e-6
-
-    @cached_property
-    def _density(self) -> tuple[Array, float]:
-        """Each row's term in a kernel density of log time at the fit, and their mean."""
-        c = self.equation.cohort
-        size, normal = c.kept_weight.sum(), ndtri(c.quantile)
-        # Hall and Sheather's width in probability, turned into a Gaussian bandwidth in log time.
-        shape = 1.5 * 1.96**2 * _normal_density(normal) ** 2 / (2 * normal**2 + 1)
-        width = min((shape / size) ** (1 / 3), 1.0)
-        density = c.quantile / self.scale
-        for _ in range(2):
-            bandwidth = np.maximum(width / density / np.sqrt(3), 2 * self.least_bandwidth)
-            kernel = self._kernel(bandwidth)
-            density = max(c.weight @ kernel / size, 1e-2 * density)
-        return kernel, density
-
-    @cached_property
-    def row_slopes(self) -> Array:
-        """Each row's weighted term in `slope`."""
-        c, (kernel, density) = self.equation.cohort, self._density
-        prior = _PRIOR_ROWS * c.leverage
-        return c.kept_weight * (kernel + prior * density) / (1 + prior)
-
-    @cached_property
-    def slope(self) -> Array:
-        """The derivative of the equation's mean."""
-        return gram(self.equation.cohort.Z, self.row_slopes)
-
-    @cached_property
-    def even_errors(self) -> Array:
-        """Each fit's standard error if no row were censored and all had the mean density.
-
-        Unlike the sandwich's, these do not move with the errors in the slopes. A bandwidth that
-        did would magnify those errors.
-        """
-        c = self.equation.cohort
-        return np.sqrt(c.quantile * (1 - c.quantile) * c.leverage) / self._density[1]
-
-    def _kernel(self, bandwidth: Array) -> Array:
-        c = self.equation.cohort
-        distance = self.fit - c.log_time
-        kernel = self.equation.jump * _normal_density(distance / bandwidth) / bandwidth
-        # The fit passes through one row for each parameter, whatever the density is.
-        on_fit = (np.abs(distance) <= ON_FIT) & (kernel > 0)
-        kernel[on_fit] *= 1 - len(self.beta) / max(c.weight @ on_fit, len(self.beta))
-        return kernel / ndtr(np.maximum(c.horizon - self.fit, 0.0) / bandwidth)
-
-    @cached_property
-    def inverse_slope(self) -> Array:
-        """The inverse of `slope`."""
-        return positive_inverse(self.slope)
-
-    @cached_property
-    def variance(self) -> Array:
-        """The variance of the estimating function, from its influence."""
-        c = self.equation.cohort
-        observed = influence_covariance(self.equation.influence(self.beta, c.Z), c.sampling)
-        return observed + 1e-9 * gram(c.Z, c.kept_weight)  # an exact fit leaves it singular
-
-    @cached_property
-    def covariance(self) -> Array:
-        """The covariance of `beta`."""
-        return self.inverse_slope @ self.variance @ self.inverse_slope
-
-    def bandwidth(self, covariance: Array) -> Array:
-        """Return each fit's standard error under a covariance of beta."""
-        Z = self.equation.cohort.Z
-        return np.sqrt(np.maximum(np.einsum("ij,ij->i", Z @ covariance, Z), 1e-12))
+# The pilot counts as this many subjects in each group. That steadies a small study, keeps every
+# coefficient finite, and fades as 1/n.
+PULL_ROWS = 5.0
+_FLAT = 1e-4  # of the mean slope: the curvature that Newton's method assumes where there is none
+_ACCURACY = 1e-8  # of the equation's integral, in residual scales
+_MOST_ROUNDS = 20  # of the iterative bandwidth, which settles in about five
 
 
 class SmoothedEquation:
-    """An IPCW equation plus a constant offset, with each step replaced by a normal curve."""
+    """An estimating equation whose steps are normal curves. It is the gradient of a loss.
 
-    def __init__(self, sandwich: Sandwich, bandwidth: Array, offset: Array | float = 0.0) -> None:
-        equation, c = sandwich.equation, sandwich.equation.cohort
-        self.rows = np.flatnonzero(equation.jump)
+    Parameters
+    ----------
+    equation : IPCWEquation
+        Its steps are smoothed.
+    bandwidth : numpy.ndarray
+        One for each row.
+    slope, scale
+        About the equation's slope, and the scale of its residuals.
+    added : numpy.ndarray or float
+        A constant that is added to each row's residual.
+    """
+
+    def __init__(
+        self,
+        equation: IPCWEquation,
+        bandwidth: Array,
+        slope: Array,
+        scale: float,
+        added: Array | float = 0.0,
+    ) -> None:
+        self.cohort = c = equation.cohort
+        self.rows = np.flatnonzero(equation.jump * c.kept)
         self.Z, self.log_time = take_rows(c.Z, self.rows), c.log_time[self.rows]
-        self.weight, self.bandwidth = (c.weight * equation.jump)[self.rows], bandwidth[self.rows]
-        self.constant = offset - (c.weight * equation.level) @ c.Z
-        self.slope, self.tolerance = sandwich.slope, 1e-8 * sandwich.scale
-
-    def below(self, beta: Array, widen: float = 1.0) -> Array:
-        """Return the smoothed indicators of `rows`."""
-        return ndtr((self.Z @ beta - self.log_time) / (widen * self.bandwidth))
-
-    def value(self, below: Array) -> Array:
-        """Return the estimating function, given the indicators."""
-        return (self.weight * below) @ self.Z + self.constant
+        self.weight = (c.kept_weight * equation.jump)[self.rows]
+        self.bandwidth, self.curves = bandwidth[self.rows], equation.curves
+        self.constant = (c.kept_weight * (added - equation.level)) @ c.Z
+        self.slope, self.tolerance = slope, _ACCURACY * scale
 
     def solve(
         self, start: Array, free: Array | None = None, widen: float = 1.0, *, near: bool = False
@@ -145,43 +62,95 @@ class SmoothedEquation:
         free = np.eye(len(start)) if free is None else free
         if not free.size:
             return start
-        found = self._descend(start, free, widen)
+        found = self.descend(start, free, widen, 0 * self.slope)
         if near and found.divergence is not None:
-            found = self._descend(start, free, widen, pull=1.0)
+            found = self.descend(start, free, widen, self.slope)
         return start + free @ found.point
 
-    def _descend(self, start: Array, free: Array, widen: float, pull: float = 0.0) -> Optimum:
-        """Minimise the equation's integral, held to `start` by `pull` times its mean slope."""
-        bandwidth = widen * self.bandwidth
-        origin, design = (self.Z @ start - self.log_time) / bandwidth, free.T @ self.Z.T / bandwidth
-        weight, constant = self.weight * bandwidth, self.constant @ free
-        slope = free.T @ self.slope @ free
-        spring, ridge = pull * slope, (pull + 1e-4) * slope
+    def descend(self, start: Array, free: Array, widen: float, pull: Array) -> Optimum:
+        """Minimise the loss along `free`, held to `start` by a spring whose slope is `pull`."""
+        objective = self._objective(start, free, widen, pull)
+        return maximize(objective, np.zeros(free.shape[1]), tolerance=self.tolerance)
+
+    def _objective(self, start: Array, free: Array, widen: float, pull: Array) -> Objective:
+        c, bandwidth = self.cohort, widen * self.bandwidth
+        origin, weight = self.Z @ start - self.log_time, self.weight * bandwidth
+        constant = self.constant @ free
+        spring, ridge = free.T @ pull @ free, free.T @ (pull + _FLAT * self.slope) @ free
 
         def objective(shift: Array) -> tuple[float, Array, Array]:
-            distance = origin + shift @ design
-            below, density = weight * ndtr(distance), weight * _normal_density(distance)
+            distance = (origin + self.Z @ (free @ shift)) / bandwidth
+            below, density = weight * ndtr(distance), weight * normal_density(distance)
             force = spring @ shift
             loss = below @ distance + density.sum() + (constant + force / 2) @ shift
-            gradient = design @ below + constant + force
-            return -loss, -gradient, (design * density) @ design.T + ridge
+            gradient = (below / bandwidth) @ self.Z @ free + constant + force
+            curvature = free.T @ gram(self.Z, density / bandwidth**2) @ free + ridge
+            if self.curves is not None:
+                integral, value, slope = self.curves.at(c.Z @ (start + free @ shift))
+                loss += c.kept_weight @ integral
+                gradient += (c.kept_weight * value) @ c.Z @ free
+                curvature += free.T @ gram(c.Z, c.kept_weight * slope) @ free
+            return -loss, -gradient, curvature
 
-        return maximize(objective, np.zeros(free.shape[1]), tolerance=self.tolerance)
+        return objective
+
+
+class PulledEquation(SmoothedEquation):
+    """A smoothed equation that is pulled to `anchor` by so many `rows`, and so has a root."""
+
+    def __init__(
+        self,
+        equation: IPCWEquation,
+        anchor: Array,
+        bandwidth: Array | None = None,
+        rows: float = PULL_ROWS,
+    ) -> None:
+        c, pilot = equation.cohort, equation.cohort.pilot
+        assert pilot is not None
+        if bandwidth is None:
+            bandwidth = np.maximum(pilot.errors, c.least_bandwidth(pilot.fit))
+        self.anchor, self.pull = anchor, rows * pilot.density * pilot.one_row
+        added = equation.held + equation.level * (1 - pilot.smoothed_level(bandwidth))
+        super().__init__(equation, bandwidth, self.pull, pilot.scale, added)
+
+    @cached_property
+    def _optimum(self) -> Optimum:
+        return self.descend(self.anchor, np.eye(len(self.anchor)), 1.0, self.pull)
+
+    @property
+    def root(self) -> Array:
+        """Where the search ended."""
+        return self.anchor + self._optimum.point
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether that is a root."""
+        return self._optimum.divergence is None
+
+    def value(self, beta: Array) -> Array:
+        """Return the estimating function."""
+        return -self._objective(self.anchor, np.eye(len(beta)), 1.0, self.pull)(beta - self.anchor)[
+            1
+        ]
 
 
 def smoothed_root(equation: IPCWEquation, start: Array, bandwidth: Array) -> Array:
-    """Return the root of the IPCW equation under the given smoothing."""
-    return SmoothedEquation(Sandwich(equation, start), bandwidth).solve(start)
+    """Return the estimate under the given smoothing."""
+    if (pilot := equation.cohort.pilot) is not None:
+        return PulledEquation(equation, pilot.beta, bandwidth).root
+    sandwich = Sandwich(equation, start)
+    return SmoothedEquation(equation, bandwidth, sandwich.slope, sandwich.scale).solve(start)
 
 
 def induced_bandwidth(equation: IPCWEquation, root: Array, *, iterate: bool) -> Array:
     """Return each fit's standard error: roughly, or as a fixed point of the sandwich."""
     c, sandwich = equation.cohort, Sandwich(equation, root)
     bandwidth = sandwich.scale * np.sqrt(c.leverage)
-    for _ in range(20 if iterate else 0):
+    widest = np.inf if c.pilot is None else c.pilot.scale  # a group out of reach has no bound
+    for _ in range(_MOST_ROUNDS if iterate else 0):
         root = smoothed_root(equation, root, bandwidth)
         sandwich = Sandwich(equation, root)
-        before, bandwidth = bandwidth, sandwich.bandwidth(sandwich.covariance)
+        before, bandwidth = bandwidth, np.minimum(sandwich.bandwidth(sandwich.covariance), widest)
         if np.abs(bandwidth / before - 1).max() < 1e-6:
             break
     return bandwidth
