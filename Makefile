@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 RESULTS ?= build/validation
 
-.PHONY: demo test lint docs notebooks store-notebooks validation speed
+.PHONY: demo test lint docs notebooks store-notebooks validation speed cohorts
 
 demo: $(VENV)/.base
 	@$(BIN)/python docs/demo.py
@@ -31,12 +31,15 @@ validation: $(VENV)/.base
 speed: $(VENV)/.base
 	$(BIN)/python -m benchmarks.speed
 
+cohorts: $(VENV)/.cohorts
+	$(BIN)/python -m benchmarks.cohorts
+
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
 # Each target installs only the extra that it needs.
-$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.cohorts: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	@touch $@

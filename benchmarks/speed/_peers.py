@@ -1,7 +1,7 @@
 """qrlearn and its peers on the same data.
 
 A side is a function of the data that returns the call to time. qrlearn is timed at its defaults.
-Where a peer has the same estimator, the answers are compared under ``horizon=None``.
+Where a peer has the same estimator, the answers are compared under the published options.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ import qrlearn
 from benchmarks.speed import _data
 from benchmarks.speed._measure import measure_python, measure_r, version
 
+PUBLISHED = {"horizon": None, "censoring": "km"}
 NULLS = _data.true_params(5) + 0.01 * np.array([[0], [1], [-1]])
 
 
@@ -131,6 +132,17 @@ _noisy_errors = partial(same_with_errors, 0.3)
 
 RACES = [
     Race(
+        job="`DoublyRobustQRL` with standard errors",
+        data=_data.lifetimes,
+        shape=(10_000, 5),
+        ours=partial(fit_with_intervals, "DoublyRobustQRL", "wald"),
+        package="qris",
+        peer_job="`nonsmooth`, 100 resamples",
+        theirs="qris_nonsmooth",
+        target=100,
+        compare=statistically_close,
+    ),
+    Race(
         job="`InverseWeightedQRL` with standard errors",
         data=_data.lifetimes,
         shape=(10_000, 5),
@@ -140,7 +152,7 @@ RACES = [
         theirs="qris_nonsmooth",
         target=300,
         compare=_noisy_errors,
-        published=partial(_inverse_weighted, horizon=None),
+        published=partial(_inverse_weighted, **PUBLISHED),
     ),
     Race(
         job="`InverseWeightedQRL` fit, uncensored",
@@ -152,6 +164,7 @@ RACES = [
         theirs="quantreg",
         target=1,
         compare=partial(same, "estimates", 1e-5),
+        published=partial(fit, "InverseWeightedQRL", **PUBLISHED),
     ),
     Race(
         job="`JungJeongQRL` fit and all default intervals",
@@ -174,7 +187,7 @@ RACES = [
         theirs="emplik",
         target=300,
         compare=partial(same, "statistic", 1e-5),
-        published=partial(likelihood_tests, 1, horizon=None),
+        published=partial(likelihood_tests, 1, **PUBLISHED),
         n_nulls=1,
     ),
     Race(
@@ -187,7 +200,7 @@ RACES = [
         theirs="emplik",
         target=1,
         compare=partial(same, "the three statistics", 1e-5),
-        published=partial(likelihood_tests, 3, horizon=None),
+        published=partial(likelihood_tests, 3, **PUBLISHED),
         n_nulls=3,
     ),
     Race(
@@ -200,7 +213,7 @@ RACES = [
         theirs="cmprskQR",
         target=30,
         compare=_noisy_errors,
-        published=partial(_competing_risks, horizon=None),
+        published=partial(_competing_risks, **PUBLISHED),
     ),
     Race(
         job="`FineGrayQRL` with standard errors",
@@ -212,6 +225,7 @@ RACES = [
         theirs=comprisk_fine_gray,
         target=3,
         compare=partial(same_with_errors, 0.01),
+        published=partial(fit_with_intervals, "FineGrayQRL", "wald", quantile=0.3, censoring="km"),
     ),
     Race(
         job="`ParametricQRL`, Weibull fit",

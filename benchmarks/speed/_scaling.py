@@ -59,6 +59,7 @@ class Growth:
 
 _ONE_CAUSE = {"quantile": 0.3}
 GROWTHS = [
+    Growth("DoublyRobustQRL"),
     Growth("JungJeongQRL"),
     Growth("InverseWeightedQRL"),
     Growth("CompetingRisksQRL", _data.two_causes, options=_ONE_CAUSE),

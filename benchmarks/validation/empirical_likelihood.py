@@ -1,7 +1,6 @@
 """Empirical likelihood.
 
-**Regression.** The real studies are those of the log-linear regressions, without the one whose
-censoring depends on a covariate: `EmpiricalLikelihoodQRL` assumes that it does not. The region is
+**Regression.** The real studies are those of the log-linear regressions. The region is
 that of the first two coefficients. Coverage is found by testing the truth; the intervals
 themselves, and so the open ones, are found for one cell: predictions with a quarter beyond
 follow-up, at n = 200. The published design is that of Jung, Jeong and Bandos (2009)
@@ -61,7 +60,9 @@ def limited_follow_up(n, rng):
     lifetime = np.exp(1 + 0.8 * x[:, 0]) * rng.exponential(1 / np.log(2), n)
     y, found = make_target(np.minimum(lifetime, end), lifetime <= end), {}
     for horizon in ("auto", None):
-        model = EmpiricalLikelihoodQRL(horizon=horizon).fit(x, y)
+        model = EmpiricalLikelihoodQRL(horizon=horizon, censoring="auto" if horizon else "km").fit(
+            x, y
+        )
         test = model.hypothesis_test({"intercept": 1, "x0": 0.8})
         found[f"horizon={horizon}"] = Hit(test.pvalue >= 0.05)
     return found
@@ -93,12 +94,7 @@ MEANS = {
     "whole months, horizon 2": {"months": True},
     "late entry, horizon 2": {"late": True},
 }
-NOTES = {
-    ("a quarter beyond follow-up", 200): (
-        "Few complete rows lie near the horizon, and empirical likelihood puts no mass where "
-        "nothing was seen. For a joint region here use `InverseWeightedQRL`."
-    )
-}
+NOTES = {}
 
 CELLS = [
     *(
@@ -111,7 +107,6 @@ CELLS = [
         )
         for n in (100, 200)
         for name, design in real_designs(n).items()
-        if not design.dependence
     ),
     *(
         Cell(

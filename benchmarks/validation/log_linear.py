@@ -9,13 +9,12 @@ the factor exp(slope). The target for a standard deviation at t0 = 3 is a third 
 of 3, a binary and a uniform covariate, and uniform censoring of 30% of them. Each row
 changes one thing. Five covariates add a normal, an exponential ("skewed") and one with 10%
 prevalence ("rare"). Whole months round the times, while the truth stays unrounded. Dependent
-censoring has a hazard ratio of 4 and is fitted with `censoring="cox"`. Under competing risks 80%
+censoring has a hazard ratio of 4. Every fit is at its defaults. Under competing risks 80%
 fail of the cause (90% at quantile 0.75), and the quantile is 0.4 unless the row names it. The
 region is that of the first two coefficients. Coefficients and regions are checked by testing the
 truth; the intervals themselves, and so the infinite ones, are found for the prediction.
 """
 
-from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -23,8 +22,14 @@ from scipy.optimize import brentq
 from scipy.special import erf
 
 from benchmarks.validation import Cell, Estimate, Hit, Interval, Power, Size, Target
-from benchmarks.validation._log_linear_designs import real_designs
-from qrlearn import CompetingRisksQRL, InverseWeightedQRL, JungJeongQRL, make_target
+from benchmarks.validation._log_linear_designs import competing, real_designs
+from qrlearn import (
+    CompetingRisksQRL,
+    DoublyRobustQRL,
+    InverseWeightedQRL,
+    JungJeongQRL,
+    make_target,
+)
 from qrlearn.diagnostics import goodness_of_fit
 
 SCALE = 5 / np.sqrt(np.log(2))
@@ -66,8 +71,8 @@ def power(n, t0, percent, rng):
 
 
 def fit(regression, design, study):
-    censoring = "cox" if design.dependence else "km"
-    return regression(quantile=design.quantile, censoring=censoring).fit(study.X, study.y)
+    cause = {"cause": 1} if design.incidence < 1 else {}
+    return regression(quantile=design.quantile, **cause).fit(study.X, study.y)
 
 
 def coverage(regression, design, rng):
@@ -85,17 +90,11 @@ def coverage(regression, design, rng):
     return found | {"prediction": Interval(*interval, np.exp(study.truth @ np.r_[1, study.row]))}
 
 
-def other_methods(design, rng):
+def other_methods(regression, design, rng):
     study = design.draw(rng)
-    model, null = fit(JungJeongQRL, design, study), {"x0": study.truth[1]}
+    model, null = fit(regression, design, study), {"x0": study.truth[1]}
     found = {m: Hit(model.hypothesis_test(null, m).pvalue >= 0.05) for m in ("wald", "dispersion")}
     return found | {"goodness of fit": Size(goodness_of_fit(model, random_state=rng).pvalue)}
-
-
-def competing(design):
-    if design.quantile == 0.75:
-        return replace(design, incidence=0.9)
-    return replace(design, incidence=0.8, quantile=min(design.quantile, 0.4))
 
 
 SLOPES = (0.18, 0.47, 0.69)
@@ -124,22 +123,7 @@ TABLE_3 = {
     (200, 3, 30): (17, 84, 99),
 }
 SHOWN = Target(judged=False)
-NOTES = {
-    (JungJeongQRL, "a quarter beyond follow-up", 200): (
-        "This cell lies at the upper limit: `--seed 1 --replicates 3000` gives 96.7 for the "
-        "intercept. The reason is given under `CompetingRisksQRL`."
-    ),
-    (CompetingRisksQRL, "a quarter beyond follow-up", 200): (
-        "The rows that are kept depend on the fit, which draws it towards the truth, and the "
-        "variance takes no credit for that. The intervals are a little too wide, and safe to use."
-    ),
-    **{
-        (CompetingRisksQRL, name, 200): (
-            "The small-sample corrections slightly overshoot. The result is safe to use."
-        )
-        for name in ("five covariates", "quantile 0.75")
-    },
-}
+NOTES = {}
 
 CELLS = [
     Cell(
@@ -183,25 +167,29 @@ CELLS += [
         table=f"{regression.__name__}: coverage",
         note=NOTES.get((regression, name, n), ""),
     )
-    for regression in (JungJeongQRL, InverseWeightedQRL, CompetingRisksQRL)
+    for regression in (DoublyRobustQRL, JungJeongQRL, InverseWeightedQRL, CompetingRisksQRL)
     for n in (100, 200)
     for name, d in real_designs(n).items()
 ]
 CELLS += [
     Cell(
         f"{name}, n = 2000",
-        partial(coverage, JungJeongQRL, real_designs(2000)[name]),
-        table="JungJeongQRL: coverage",
-        note=NOTES.get((JungJeongQRL, name, 2000), ""),
+        partial(coverage, regression, real_designs(2000)[name]),
+        table=f"{regression.__name__}: coverage",
+        note=NOTES.get((regression, name, 2000), ""),
     )
+    for regression in (DoublyRobustQRL, JungJeongQRL)
     for name in ("a quarter beyond follow-up", "whole months")
 ]
 CELLS += [
     Cell(
         f"{name}, n = 200",
-        partial(other_methods, real_designs(200)[name]),
-        table="JungJeongQRL: other methods for the binary coefficient, and goodness of fit",
+        partial(other_methods, regression, real_designs(200)[name]),
+        table=(
+            f"{regression.__name__}: other methods for the binary coefficient, and goodness of fit"
+        ),
         targets={"wald": SHOWN, "dispersion": SHOWN},
     )
+    for regression in (DoublyRobustQRL, JungJeongQRL)
     for name in ("ordinary", "a quarter beyond follow-up", "unequal spread", "quantile 0.1")
 ]

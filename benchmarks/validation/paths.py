@@ -18,6 +18,7 @@ import pandas as pd
 from benchmarks.validation import Cell, Hit, Target
 from qrlearn import (
     CoxQRL,
+    DoublyRobustQRL,
     InverseWeightedQRL,
     JungJeongQRL,
     KaplanMeierQRL,
@@ -107,6 +108,12 @@ CELLS = [
         "Ratio of two Kaplan-Meier medians, 4 times, n = 250 each", two_groups, 250, survivors=110
     ),
     cell("Cox prediction, 5 times, n = 500", prediction, CoxQRL(), {"t0": FEW_TIMES}),
+    cell(
+        "Doubly robust prediction, 5 times, n = 500",
+        prediction,
+        DoublyRobustQRL(),
+        {"t0": FEW_TIMES},
+    ),
     cell("Jung-Jeong prediction, 5 times, n = 500", prediction, JungJeongQRL(), {"t0": FEW_TIMES}),
     cell(
         "Inverse-weighted coefficient, 5 quantiles, n = 500",

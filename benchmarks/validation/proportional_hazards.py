@@ -37,7 +37,7 @@ class Design:
     dependence: float = 0.0
     months: bool = False
     late_entry: bool = False
-    censoring_model: object = "km"
+    censoring_model: object = "auto"
 
     def covariates(self, rng, n):
         columns = [rng.random(n) < 0.5, rng.uniform(-(3**0.5), 3**0.5, n)]
@@ -107,6 +107,7 @@ COX = SHARED | {"dependent censoring": {"dependence": 1.4}, "late entry": {"late
 FINE_GRAY = SHARED | {
     "quantile 0.75": {"quantile": 0.75, "incidence": 0.95, "censoring": (0.0, 24.0)},
     "a rare cause": {"quantile": 0.05, "incidence": 0.25},
+    "dependent censoring": {"dependence": 1.4},
     'dependent censoring, `"cox"`': {"dependence": 1.4, "censoring_model": "cox"},
     "dependent censoring, strata": {"dependence": 1.4, "censoring_model": ["x0"]},
 }
@@ -143,7 +144,7 @@ CELLS = [
     *cells("Fine-Gray", FINE_GRAY, quantile=0.25, incidence=0.6),
     Cell(
         'dependent censoring, `"km"` (wrong), n = 2,000',
-        partial(replicate, design=Design(2000, 0.25, 0.6, dependence=1.4)),
+        partial(replicate, design=Design(2000, 0.25, 0.6, dependence=1.4, censoring_model="km")),
         table="Fine-Gray",
         targets=dict.fromkeys(OUTCOMES, Target(judged=False)),
     ),

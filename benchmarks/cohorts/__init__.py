@@ -1,0 +1,1 @@
+"""The estimators at their defaults on real cohorts."""
