@@ -34,6 +34,7 @@ nav:
       - methods/paths.md
   - Evidence:
       - Validation: validation.md
+      - Real cohorts: cohorts.md
       - Benchmarks: benchmarks.md
   - API:
       - Overview: api.md

@@ -5,7 +5,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from qrlearn import JungJeongQRL, KaplanMeierQRL, compare_paths
+from qrlearn import DoublyRobustQRL, KaplanMeierQRL, compare_paths
 from qrlearn.datasets import load_rotterdam
 from qrlearn.plotting import plot_forest
 
@@ -17,7 +17,7 @@ times = np.arange(0, 6.1, 0.5)
 compare_paths(KaplanMeierQRL(quantile=0.25), y, nodes, t0=times).plot(unit="years", ax=left)
 left.set(xlabel="Years since surgery", ylabel="Further years that 3 in 4 survivors live")
 
-plot_forest(JungJeongQRL(t0=2.0, quantile=0.25, censoring="cox").fit(X, y), ax=right)
+plot_forest(DoublyRobustQRL(t0=2.0, quantile=0.25).fit(X, y), ax=right)
 right.set_xlabel("Time ratio two years after surgery (95% interval)")
 
 for ax in (left, right):
