@@ -18,6 +18,7 @@ from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
 _CELLS = 2**22  # of curves held at a time
 _TINY, _HUGE = 1e-300, 1e300  # stand for hazards of 0 and inf, so that their logs stay finite
+_FAR = 1e6  # a smooth curve is read out to this multiple of the last time
 _GRID_POINTS = 1500  # times at which a smooth curve is read: across the data, and again far beyond
 
 
@@ -93,6 +94,14 @@ class WrappedCurves(Curves):
         rows = pd.DataFrame({"entry": self.sample.entry, "time": self.sample.time}).groupby(fitted)
         return rows["entry"].min()[asked].to_numpy(), rows["time"].max()[asked].to_numpy()
 
+    def jumps(self) -> Array:
+        return np.empty(0) if self.adapter.smooth else super().jumps()
+
+    def end(self, X: Array) -> Array:
+        if self.adapter.smooth:
+            return np.full(len(X), _FAR * self.sample.time.max())
+        return super().end(X)
+
     @property
     def _is_stratum(self) -> Array:
         return np.isin(self.adapter.columns, self.adapter.coded_names(self.adapter.strata))
@@ -130,7 +139,7 @@ class WrappedCurves(Curves):
 
     def _tables(self, X: Array) -> Iterator[tuple[slice, Tabulated]]:
         first, last, smooth = self.sample.time.min(), self.sample.time.max(), self.adapter.smooth
-        wide = np.geomspace(1e-6 * first, 1e6 * last, _GRID_POINTS)
+        wide = np.geomspace(first / _FAR, _FAR * last, _GRID_POINTS)
         grid = np.unique(np.r_[wide, np.geomspace(first / 2, 2 * last, _GRID_POINTS)])
         size = max(1, _CELLS // (len(grid) if smooth else len(self.sample)))
         X = self._in_fitted_strata(X)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qrlearn._data.vectors import plain_label
-from qrlearn._utils import brief, listing
+from qrlearn._utils import Array, brief, listing
 
 
 def is_number(value: Any) -> bool:
@@ -27,6 +27,13 @@ def check_probability(value: Any, name: str) -> float:
         )
         raise ValueError(f"{name} must be one number between 0 and 1, not {brief(value)}.{hint}")
     return float(value)
+
+
+def check_probabilities(values: Any, name: str) -> Array:
+    """Return one or more numbers strictly between 0 and 1, in the order given."""
+    if np.ndim(values) != 1 or not len(values):
+        raise ValueError(f"{name} must be a list of numbers between 0 and 1, not {brief(values)}.")
+    return np.array([check_probability(value, f"Each {name}") for value in values])
 
 
 def check_number(value: Any, name: str, *, positive: bool = False) -> float:

@@ -47,6 +47,14 @@ class Curves(ABC):
         """Return the first entry and the last time among the rows behind each row's curve."""
         return np.full(len(X), self.sample.entry.min()), np.full(len(X), self.sample.time.max())
 
+    def jumps(self) -> Array:
+        """Return the sorted times at which the curves jump, and the last time."""
+        return np.unique(np.r_[self.sample.time[self.sample.event > 0], self.sample.time.max()])
+
+    def end(self, X: Array) -> Array:
+        """Return the time after which each row's curve is unknown."""
+        return self.follow_up(X)[1]
+
 
 @dataclass(frozen=True)
 class CurveQuantiles(Quantities):
@@ -97,15 +105,21 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
         return self._intervals(self._curve_quantiles(X, ages, quantile), level, method)
 
     def _cumulative_hazard(self, X: Array, ages: Array, times: Array) -> Array:
-        if len(X) * len(times) > _MOST_CELLS:
+        if len(X) * times.shape[-1] > _MOST_CELLS:
             raise ValueError(
                 f"{counted(len(X))} at {counted(len(times), 'time')} are over the limit of "
                 f"{_MOST_CELLS:,} values. Ask for fewer times, or pass the rows in batches."
             )
         start = ages - self._origin
-        self._check_follow_up(X, start, times[None])
+        self._check_follow_up(X, start, np.atleast_2d(times))
         # The margin keeps a jump at exactly t0 + time from being lost to rounding.
         return self._curves.hazard(X, start, (start[:, None] + times) * (1 + 1e-12))
+
+    def _jumps(self) -> Array:
+        return self._origin + self._curves.jumps()
+
+    def _curve_end(self, X: Array) -> Array:
+        return self._origin + self._curves.end(X)
 
     def _curve_quantiles(self, X: Array, ages: Array, quantile: float) -> CurveQuantiles:
         start = ages - self._origin

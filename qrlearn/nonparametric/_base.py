@@ -87,16 +87,23 @@ class CurveQRL(WholeCurveInferenceMixin):
         return remaining
 
     def _cumulative_hazard(self, X: Array, ages: Array, times: Array) -> Array:
-        share, last = np.empty((len(ages), len(times))), self._sample.time.max()
-        if ages.max(initial=0.0) + times.max(initial=0.0) > last * (1 + ROUNDING):
+        times = np.broadcast_to(times, (len(ages), times.shape[-1]))
+        share, last = np.empty(times.shape), self._sample.time.max()
+        if (ages + times.max(axis=1, initial=0.0) > last * (1 + ROUNDING)).any():
             warn_beyond_follow_up(last)
         for rows, curve, since, survival in self._curves_from(ages):
             # The margin keeps a jump at exactly t0 + time from being lost to rounding.
-            stop = since[:, None] + times + ROUNDING * (ages[rows, None] + times)
+            stop = since[:, None] + times[rows] + ROUNDING * (ages[rows, None] + times[rows])
             gained = curve.cdf_at(stop) - curve.cdf_at(since)[:, None]
             share[rows] = divide(gained, survival[:, None])
         with np.errstate(divide="ignore"):
             return -np.log1p(-np.minimum(share, 1.0))
+
+    def _jumps(self) -> Array:
+        return np.unique(np.r_[self._curve(self._sample, 0.0).times, self._sample.time])
+
+    def _curve_end(self, X: Array) -> Array:
+        return np.full(len(X), self._sample.time.max())
 
     def _quantile_intervals(
         self, X: Array, ages: Array, quantile: float, level: float, method: str | None
