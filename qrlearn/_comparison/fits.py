@@ -27,7 +27,6 @@ from qrlearn._inference.variance import correlation_of
 from qrlearn._utils import Array, Notes, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
-_TARGET = [("event", np.int64), ("time", float), ("entry", float)]
 _ONE_DRAWN_IN_OF = 20  # replicates on each side: 5%, so that a few infinite ones leave a variance
 
 
@@ -49,13 +48,7 @@ def check_options(
 
 def fit_clone(estimator: InferenceMixin, sample: Sample, **changes: Any) -> InferenceMixin:
     """Fit a copy of the estimator, with some options changed, to rows that are already checked."""
-    return clone(estimator).set_params(**changes).fit(None, _as_target(sample), sample.weight)
-
-
-def _as_target(sample: Sample) -> Array:
-    target = np.empty(len(sample), dtype=_TARGET)
-    target["event"], target["time"], target["entry"] = sample.event, sample.time, sample.entry
-    return target
+    return clone(estimator).set_params(**changes).fit(None, sample.target(), sample.weight)
 
 
 @dataclass(frozen=True)
@@ -88,7 +81,7 @@ class Fit:
             except NotIdentifiedError as error:
                 raise NotIdentifiedError(f"{label}: {error}") from error
         t0 = view.estimand.t0
-        survivors = read_sample(_as_target(sample), sample.weight, t0=t0).survivors(t0)
+        survivors = read_sample(sample.target(), sample.weight, t0=t0).survivors(t0)
         row = {
             "survivors": survivors.weight.sum(),
             "events": survivors.weight @ (survivors.event == (view.estimand.cause or 1)),

@@ -28,6 +28,7 @@ BY_ROW = frozenset(
         "time",
         "event",
         "entry",
+        "cluster",
     ]
 )
 """The names of the arguments that can hold one value a row."""

@@ -5,10 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qrlearn._data.clusters import cluster_numbers
 from qrlearn._data.sample import Sample
+from qrlearn._data.start_stop import check_unmarked
 from qrlearn._data.target import ROUNDING, read_target
 from qrlearn._data.vectors import check_length, read_numbers
 from qrlearn._utils import Array, counted, warn
+
+_WHOLE = 4 * np.finfo(float).eps  # what a few operations leave, as in 0.1 * 3 * 10
 
 
 def read_sample(
@@ -36,6 +40,10 @@ def read_sample(
         time, entry = np.split(_restore_ties(np.r_[target["time"], target["entry"]], t0), 2)
     else:
         time, entry = _restore_ties(target["time"].copy(), t0), np.zeros(n_rows)
+    cluster = cluster_numbers(target)
+    if cluster is None:
+        check_unmarked(entry, time, target["event"])
+        cluster = None if are_counts(weight) else np.arange(n_rows)
     sample = Sample(
         time=time,
         event=target["event"].astype(np.int16),
@@ -43,6 +51,7 @@ def read_sample(
         weight=weight,
         X=np.empty((n_rows, 0)) if X is None else X,
         rows=np.arange(n_rows),
+        cluster=cluster,
     )
     empty = sample.time == sample.entry
     if left_out := np.count_nonzero(empty & (weight > 0)):
@@ -50,7 +59,12 @@ def read_sample(
             f"Left out {counted(left_out)} with no time under observation (time is 0, or equals "
             "entry). To keep such rows, give them a small positive length of time."
         )
-    return sample.take(~empty & (weight > 0))
+    return sample.take(~empty & (weight > 0)).normalized()
+
+
+def are_counts(weight: Array) -> bool:
+    """Tell whether all the weights are whole, but for rounding."""
+    return bool((np.abs(weight - np.rint(weight)) <= _WHOLE * weight).all())
 
 
 def _restore_ties(times: Array, t0: float) -> Array:

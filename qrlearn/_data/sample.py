@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qrlearn._data.start_stop import is_first, last_rows, successors
 from qrlearn._utils import Array, counted, divide, warn
 
 
@@ -13,10 +14,19 @@ from qrlearn._utils import Array, counted, divide, warn
 class Sampling:
     """How some rows were drawn, which is all that a variance needs beside their influences.
 
-    The rows are independent, and `weight` counts the subjects that each stands for.
+    Without `cluster` the rows are independent, and `weight` counts the subjects in each. With it,
+    only the clusters are independent, and `weight` holds sampling weights.
     """
 
     weight: Array
+    cluster: Array | None = None
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters that have any weight. Without clusters, that of such rows."""
+        if self.cluster is None:
+            return int(np.count_nonzero(self.weight))
+        return int(np.count_nonzero(np.bincount(self.cluster, self.weight)))
 
     def reweighted(self, weight: Array) -> "Sampling":
         """Return the same rows under other weights."""
@@ -25,10 +35,13 @@ class Sampling:
     @classmethod
     def pooled(cls, parts: Sequence[tuple[Array, "Sampling"]], n_rows: int) -> "Sampling":
         """Join parts of one study, each given with its rows' positions. Other rows weigh 0."""
-        weight = np.zeros(n_rows)
+        weight, cluster = np.zeros(n_rows), None
         for rows, part in parts:
             weight[rows] = part.weight
-        return cls(weight)
+            if part.cluster is not None:
+                cluster = np.zeros(n_rows, dtype=np.intp) if cluster is None else cluster
+                cluster[rows] = part.cluster
+        return cls(weight, cluster)
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,10 @@ class Sample:
 
     `X` may share memory with the caller's array, so a fitted model keeps only what it derives
     from it. `rows` holds the positions in the caller's data.
+
+    `cluster` numbers the independent units, and is None where the weights count independent rows.
+    Under sampling weights without clusters, each row is a cluster. So `cluster` alone says whether
+    a variance must be robust: the values of `weight`, which a bootstrap changes, never do.
     """
 
     time: Array
@@ -45,6 +62,7 @@ class Sample:
     weight: Array
     X: Array
     rows: Array
+    cluster: Array | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -52,13 +70,61 @@ class Sample:
     @property
     def sampling(self) -> Sampling:
         """How the rows were drawn."""
-        return Sampling(self.weight)
+        return Sampling(self.weight, self.cluster)
 
     def take(self, keep: Array) -> "Sample":
         """Return the rows picked by a mask or by positions."""
         if keep.dtype == bool and keep.all():
             return self
-        return Sample(**{name: column[keep] for name, column in vars(self).items()})
+        return Sample(**{name: part[keep] for name, part in vars(self).items() if part is not None})
+
+    def target(self) -> Array:
+        """Return a `y` that, with `weight`, is read as these rows again."""
+        columns = {"event": self.event.astype(np.int64), "time": self.time, "entry": self.entry}
+        return structured(columns if self.cluster is None else columns | {"cluster": self.cluster})
+
+    def refuse_clusters(self, name: str, advice: str) -> None:
+        """Raise an error unless the rows are independent and their weights are counts."""
+        if self.cluster is not None:
+            raise clusters_refused(name, advice)
+
+    def normalized(self) -> "Sample":
+        """Scale sampling weights to add up to Kish's effective number of rows.
+
+        Their unit then matters nowhere, and equal weights are 1.
+        """
+        if self.cluster is None or not len(self):
+            return self
+        weight = self.weight / self.weight.max()
+        return self.replace(weight=weight * (weight.sum() / (weight @ weight)))
+
+    def successors(self, *, alike: bool = False) -> Array:
+        """Return the position of the start/stop row that continues each row, or -1.
+
+        With `alike`, only a row with the same covariates and weight counts.
+        """
+        if self.cluster is None or not self.entry.any():
+            return np.full(len(self), -1)
+        traits = np.column_stack([self.weight, self.X])
+        return successors(self.cluster, self.entry, self.time, self.event, traits, alike=alike)
+
+    def followed(self) -> "Sample":
+        """Give each start/stop row the time and the event of its subject's last row."""
+        return self._ending_as(self.successors())
+
+    def joined(self, *, alike: bool = False) -> "Sample":
+        """Make one row of each subject's start/stop rows, with the covariates of the first.
+
+        With `alike`, rows are joined only where nothing changes, which loses nothing.
+        """
+        following = self.successors(alike=alike)
+        return self._ending_as(following).take(is_first(following))
+
+    def _ending_as(self, following: Array) -> "Sample":
+        if following.max(initial=-1) < 0:
+            return self
+        last = last_rows(following)
+        return self.replace(time=self.time[last], event=self.event[last])
 
     def replace(self, **columns: Any) -> "Sample":
         """Return the same rows with other columns."""
@@ -70,8 +136,11 @@ class Sample:
         return alive.replace(time=alive.time - t0, entry=np.maximum(alive.entry - t0, 0.0))
 
     def observed_at(self, t0: float) -> "Sample":
-        """Return the survivors who were already under observation at `t0`."""
-        alive = self.survivors(t0)
+        """Return the survivors who were already under observation at `t0`.
+
+        Of start/stop rows, the one in force at `t0` stands for its subject, to the subject's end.
+        """
+        alive = self.survivors(t0).joined()
         if late := np.count_nonzero(alive.entry):
             warn(
                 f"{counted(late)} entered after t0={t0:g} and cannot be used by a method weighted "
@@ -94,3 +163,20 @@ class Sample:
         group = np.empty(len(self), dtype=np.intp)
         group[order] = np.cumsum(new) - 1
         return order[new], group
+
+
+def structured(columns: dict[str, Array]) -> Array:
+    """Return columns of one length as the fields of an array."""
+    n_rows = len(next(iter(columns.values())))
+    table = np.empty(n_rows, dtype=[(name, part.dtype) for name, part in columns.items()])
+    for name, part in columns.items():
+        table[name] = part
+    return table
+
+
+def clusters_refused(name: str, advice: str) -> ValueError:
+    """Return the error of something that holds only for independent rows."""
+    return ValueError(
+        f"{name} cannot allow for a cluster in y, or for sampling weights (a sample_weight that "
+        f"is not whole). {advice}"
+    )

@@ -8,7 +8,9 @@ import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
 from qrlearn._data.calls import public_call
+from qrlearn._data.clusters import read_clusters
 from qrlearn._data.events import INTERVALS, SWAPPED, read_events, suggests_censoring
+from qrlearn._data.sample import structured
 from qrlearn._data.vectors import (
     DATES,
     DURATIONS,
@@ -50,6 +52,7 @@ def make_target(
     censored: Any = None,
     causes: Sequence[Any] | None = None,
     unit: str | None = None,
+    cluster: Any = None,
 ) -> Array:
     """Build the ``y`` that every estimator takes.
 
@@ -70,12 +73,16 @@ def make_target(
         A warning announces numeric codes that get new numbers.
     unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, optional
         The unit in which to count timedeltas. A year has 365.25 days and 12 equal months.
+    cluster : array-like of shape (n_samples,), optional
+        Labels of any type. Rows with one label are dependent: two eyes, a litter, one subject's
+        visits. Intervals then allow for that, and any weights are sampling weights. A censored row
+        is continued by a row of its cluster whose ``entry`` is its ``time``: start/stop data.
 
     Returns
     -------
     numpy.ndarray
-        A structured array with the fields ``event``, ``time`` and, if given, ``entry``. With
-        one kind of event, ``event`` is boolean, as scikit-survival expects.
+        A structured array with the fields ``event``, ``time`` and, if given, ``entry`` and
+        ``cluster``. With one kind of event, ``event`` is boolean, as scikit-survival expects.
 
     Examples
     --------
@@ -83,7 +90,7 @@ def make_target(
     >>> make_target([5, 8], ["dead", "alive"], censored="alive").tolist()
     [(True, 5.0), (False, 8.0)]
     """
-    return _assemble(time, event, entry, censored=censored, causes=causes, unit=unit)
+    return _assemble(time, event, entry, cluster, censored=censored, causes=causes, unit=unit)
 
 
 def read_target(y: Any, *, coded: bool = False) -> Array:
@@ -167,15 +174,20 @@ def _from_columns(y: Any, names: list[Any], *, coded: bool) -> Array:
     times = [name for name in _TIME_NAMES if name in names]
     if len(times) != 1 or "event" not in names:
         raise _unclear_columns(names)
-    if unused := [name for name in names if name not in ("event", "entry", *times)]:
-        warn(f"The columns {listing(unused)} of y are not used. Late entry must be named 'entry'.")
-    return _assemble(y[times[0]], y["event"], y["entry"] if "entry" in names else None, coded=coded)
+    if unused := [name for name in names if name not in ("event", "entry", "cluster", *times)]:
+        warn(
+            f"The columns {listing(unused)} of y are not used. Late entry must be named 'entry', "
+            "and the labels of dependent rows 'cluster'."
+        )
+    entry, cluster = (y[name] if name in names else None for name in ("entry", "cluster"))
+    return _assemble(y[times[0]], y["event"], entry, cluster, coded=coded)
 
 
 def _assemble(
     time: Any,
     event: Any,
     entry: Any,
+    cluster: Any = None,
     *,
     censored: Any = None,
     causes: Any = None,
@@ -201,10 +213,9 @@ def _assemble(
                 "from entry, pass entry + time; otherwise correct or drop those rows."
             )
         columns["entry"] = np.minimum(columns["entry"], times)
-    target = np.empty(len(times), dtype=[(name, part.dtype) for name, part in columns.items()])
-    for name, part in columns.items():
-        target[name] = part
-    return target
+    if cluster is not None:
+        columns["cluster"] = read_clusters(cluster, len(times))
+    return structured(columns)
 
 
 def _read_times(values: Any, name: str, unit: str | None) -> Array:

@@ -11,11 +11,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
-from qrlearn._data.sample import Sample
+from qrlearn._data.sample import Sample, clusters_refused
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._estimators.heading import Tally, heading
 from qrlearn._inference.bootstrap import Resampler
+from qrlearn._inference.few_clusters import Reference
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.region import ConfidenceRegion, profile_points
 from qrlearn._inference.results import HypothesisTest, Summary, annotated
@@ -23,8 +24,8 @@ from qrlearn._inference.statistic import NO_EVIDENCE, Statistic
 from qrlearn._inference.variance import Influence
 from qrlearn._parallel import Workers, one_blas_thread
 from qrlearn._utils import Array, brief, listing, warn
+from qrlearn.exceptions import NotIdentifiedError
 
-_LEAST_MEAN_WEIGHT = 0.5  # below this the weights are probably shares, and not counts
 _LOW_LEVEL = 0.5  # an interval that is open on both sides even at this level says nothing
 
 
@@ -36,6 +37,8 @@ class InferenceMixin(BaseQRL):
 
     _methods: ClassVar[tuple[str, ...]]
     """The inference methods, default first."""
+    _needs_independent_rows: ClassVar[tuple[str, ...]] = ()
+    """Those of `_methods` that are refused where there are clusters or sampling weights."""
 
     _estimate: Array
     _parameters: Quantities
@@ -44,6 +47,9 @@ class InferenceMixin(BaseQRL):
     """Whether rows that enter after `t0` count in the fit."""
     _tallies: tuple[Tally, Tally] | None = None
     """The survivors who are under observation at `t0`, and all of them."""
+    _n_clusters: int | None = None
+    """The independent units behind the fit, if the variance is robust."""
+    _reference = Reference()
 
     @abstractmethod
     def _predictions(self, X: Array) -> Quantities:
@@ -76,7 +82,10 @@ class InferenceMixin(BaseQRL):
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Sample:
         self._n_resamples = options.check_count(self.n_resamples, "n_resamples", 2)
         sample = super()._prepare(X, y, sample_weight)
-        self._fractional_weights = sample.weight.mean() < _LEAST_MEAN_WEIGHT
+        if sample.cluster is not None:
+            from_t0 = getattr(self, "landmark", True)
+            used = (sample.survivors(self._estimand.t0) if from_t0 else sample).sampling
+            self._n_clusters, self._reference = used.n_clusters, Reference.of(used)
         on_time = Tally.of(sample, self._estimand, sample.entry <= self._estimand.t0)
         self._tallies = on_time, Tally.of(sample, self._estimand)
         return sample
@@ -161,7 +170,7 @@ class InferenceMixin(BaseQRL):
         return test
 
     def _test(self, null: dict[str, float], method: str) -> HypothesisTest:
-        quantities, inference = self._select(list(null)), self._inference(method)
+        quantities, inference = self._select(list(null)), self._referred(method)
         values = quantities.to_working(np.array([list(null.values())], dtype=float))
         statistic = max(float(profile_points(inference, quantities, values)[0]), 0.0)
         # A statistic of 0 is a perfect fit, unless every other value fits as well.
@@ -203,7 +212,7 @@ class InferenceMixin(BaseQRL):
         quantities = self._select(names)
         level = options.check_probability(confidence_level, "confidence_level")
         method = self._method(method)
-        statistic, estimate = self._inference(method), self.params_[names]
+        statistic, estimate = self._referred(method), self.params_[names]
         labels = [self._axis_label(name) for name in names]
         return ConfidenceRegion(
             statistic, quantities, estimate, level, method, grid, self._workers, labels
@@ -305,15 +314,29 @@ class InferenceMixin(BaseQRL):
         self.params_ = pd.Series(values, index=index, name="estimate")
 
     def _method(self, method: str | None) -> str:
+        refused = () if self._n_clusters is None else self._needs_independent_rows
+        allowed = [name for name in self._methods if name not in refused]
         if method is None:
-            return self._methods[0]
-        return options.check_choice(method, "method", self._methods)
+            method = (allowed or self._methods)[0]
+        if options.check_choice(method, "method", self._methods) in refused:
+            advice = f"Use {listing(allowed)}." if allowed else "Use another estimator."
+            raise clusters_refused(f"method={method!r} of {type(self).__name__}", advice)
+        return method
 
     def _inference(self, method: str | None) -> Statistic:
         check_is_fitted(self)
         method = self._method(method)
-        self._warn_fractional_weights()
+        self._check_clusters()
         return self._built_statistic(method)
+
+    def _check_clusters(self) -> None:
+        if self._n_clusters == 1:
+            raise NotIdentifiedError(
+                "All the rows of this fit are in one cluster, which leaves nothing to estimate a "
+                "variance from. cluster names the independent units, such as the subjects."
+            )
+
+    _warn_fractional_weights = _check_clusters
 
     def _built_statistic(self, method: str) -> Statistic:
         if method not in self._statistics:
@@ -321,16 +344,13 @@ class InferenceMixin(BaseQRL):
                 self._statistics[method] = self._statistic(method)
         return self._statistics[method]
 
-    def _warn_fractional_weights(self) -> None:
-        if self._fractional_weights:
-            warn(
-                "sample_weight counts subjects, and these weights average well below 1, so the "
-                "study is taken to be that much smaller. Rescale them to a mean of 1 if it is not."
-            )
+    def _referred(self, method: str | None) -> Statistic:
+        """Return the statistic behind what the user sees: with few clusters, it is Student's."""
+        return self._reference.applied_to(self._inference(method))
 
     def _intervals(self, quantities: Quantities, level: float, method: str | None) -> Array:
         level = options.check_probability(level, "confidence_level")
-        ends = self._inference(method).intervals(quantities, level, self._workers)
+        ends = self._referred(method).intervals(quantities, level, self._workers)
         return quantities.to_user(ends.T).T
 
     def _select(self, names: list[str]) -> Quantities:

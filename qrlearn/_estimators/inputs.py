@@ -146,7 +146,8 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
                 "causes=[[...]]), which censors the codes in the first list and merges those in "
                 "the second into one event."
             )
-        return sample
+        # Rows that were split where nothing changes are one row again, so no fit can tell.
+        return sample.joined(alike=True).normalized()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

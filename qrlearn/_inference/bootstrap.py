@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtr, chdtri
 from sklearn.utils import check_random_state
 
@@ -47,9 +48,14 @@ class Resampler:
         Each unit of weight gets an exponential multiplier. They are drawn for the distinct rows
         in sorted order, so row order and repeats do not change the result. With `counts`, for
         a model that takes no weights, the distinct rows get multinomial counts instead.
+        Where there are clusters, each gets one multiplier or count, whatever its weight.
         """
-        group = sample.distinct()[1]
-        total = np.bincount(group, sample.weight)
+        if sample.cluster is None:
+            group = sample.distinct()[1]
+            total = np.bincount(group, sample.weight)
+        else:
+            group = _ranked_clusters(sample, sample.cluster)
+            total = np.ones(group.max() + 1)
         share = sample.weight / total[group]
         task = partial(_replicate, refit, self.seed, group, total, share, counts)
         results = self.workers.map(task, range(self.n_resamples), "Bootstrap")
@@ -59,6 +65,14 @@ class Resampler:
                 "against both ends, which widens the intervals; the data barely support this fit."
             )
         return np.array([np.full(size, np.nan) if r is None else r for r in results])
+
+
+def _ranked_clusters(sample: Sample, cluster: Array) -> Array:
+    """Number the clusters by their first row in sorted order, which ignores the rows' order."""
+    order = np.lexsort([cluster, sample.weight, sample.distinct()[1]])
+    rank = np.empty(len(order), dtype=np.intp)
+    rank[order] = pd.factorize(cluster[order])[0]
+    return rank
 
 
 def _replicate(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qrlearn._data.sample import Sampling
-from qrlearn._survival.risk import gram
+from qrlearn._survival.risk import gram, scale_rows, sum_by
 from qrlearn._utils import Array
 
 
@@ -28,13 +28,26 @@ def influence_covariance(
     `influence` has a row for each row of `sampling`. A vector gives one variance. A matrix, with a
     column for each estimate, gives their covariance matrix; with `diagonal`, just its diagonal; and
     with a matrix `other` of the same rows, the covariances between the two sets of estimates.
+
+    With clusters, the weighted influences are summed within each before they are squared.
     """
     weight = sampling.weight
+    if sampling.cluster is not None:
+        influence = cluster_totals(influence, sampling)
+        other = None if other is None else cluster_totals(other, sampling)
+        weight = np.ones(len(influence))
     if other is not None:
         return (influence.T * weight) @ other
     if diagonal or influence.ndim == 1:
         return weight @ influence**2
     return gram(influence, weight)
+
+
+def cluster_totals(values: Array, sampling: Sampling) -> Array:
+    """Return the weighted sum of the rows of each cluster, by the cluster's number."""
+    assert sampling.cluster is not None
+    size = sampling.cluster.max(initial=-1) + 1
+    return sum_by(sampling.cluster, scale_rows(sampling.weight, values), size)
 
 
 def correlation_of(covariance: Array) -> Array:

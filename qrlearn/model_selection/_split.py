@@ -8,7 +8,9 @@ from sklearn.model_selection import BaseCrossValidator
 
 from qrlearn._compat import StoredOptions
 from qrlearn._data.calls import public_call
+from qrlearn._data.clusters import cluster_numbers
 from qrlearn._data.columns import count_rows
+from qrlearn._data.folds import deal_folds
 from qrlearn._data.options import check_choice, check_count
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import check_length
@@ -22,6 +24,9 @@ class EventStratifiedKFold(StoredOptions, BaseCrossValidator):
     The rows of each kind are sorted by time, and every ``n_splits`` consecutive ones go to
     different folds. Beyond any ``t0``, the folds' numbers of events of a cause then differ by at
     most one, so one splitter suits every ``t0``.
+
+    If ``y`` has clusters, each stays in one fold. They are dealt like rows, by their number of
+    events and the time of the last.
 
     Parameters
     ----------
@@ -73,7 +78,7 @@ class EventStratifiedKFold(StoredOptions, BaseCrossValidator):
             Only its length is checked.
         %(y)s
         groups : None
-            Not used: to keep clusters together, take scikit-learn's ``GroupKFold``.
+            Not used: the clusters are those of ``y``.
 
         Yields
         ------
@@ -81,9 +86,13 @@ class EventStratifiedKFold(StoredOptions, BaseCrossValidator):
         """
         if y is None:
             raise ValueError("EventStratifiedKFold needs the target: call split(X, y).")
-        if groups is not None:
-            warn("EventStratifiedKFold ignores groups. To keep them together, use GroupKFold.")
         target, k = read_target(y, coded=True), self.n_splits
+        cluster = cluster_numbers(target)
+        if groups is not None and cluster is None:
+            warn(
+                "EventStratifiedKFold ignores groups. To keep them together, pass them to "
+                "make_target as cluster, or use GroupKFold."
+            )
         if X is not None:
             check_length("X", count_rows(X), len(target))
         if len(target) < k:
@@ -97,19 +106,6 @@ class EventStratifiedKFold(StoredOptions, BaseCrossValidator):
         is_legacy = isinstance(seed, np.random.RandomState)
         rng = np.random.default_rng(seed.randint(2**31 - 1) if is_legacy else seed)
         for _ in range(self.n_repeats):
-            fold = self._deal(target["time"], event, rng)
+            fold = deal_folds(target["time"], event, cluster, k, rng if self.shuffle else None)
             for number in range(k):
                 yield np.flatnonzero(fold != number), np.flatnonzero(fold == number)
-
-    def _deal(self, time: Array, event: Array, rng: np.random.Generator) -> Array:
-        """Return each row's fold. Dealing starts at the latest rows, which outlast every t0."""
-        k, fold, dealt = self.n_splits, np.empty(len(time), dtype=np.intp), 0
-        ties = rng.permutation(len(time)) if self.shuffle else np.arange(len(time))
-        order = np.lexsort([ties, -time, event])
-        for kind in np.unique(event):
-            rows = order[event[order] == kind]
-            turns = (dealt + np.arange(len(rows))) % k
-            if self.shuffle:
-                turns = turns[np.lexsort([rng.random(len(rows)), np.arange(len(rows)) // k])]
-            fold[rows], dealt = turns, dealt + len(rows)
-        return fold
