@@ -15,7 +15,6 @@ All times are logs of the time since t0.
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -248,6 +247,18 @@ class Augmentation:
         The result has the derivatives by each row's weight, through the hazards of censoring and
         of the outcome. With late entry, the distribution of the entry times counts as known.
         """
+        derivatives = self._derivatives(times, below, factor, columns)
+        influence = np.zeros(columns.shape, order="F")
+        while derivatives:  # each is let go when done, which lowers the peak of memory
+            derivative = derivatives.pop(0)
+            for which in column_blocks(columns):
+                influence[:, which] += derivative.influence(which)
+        return influence
+
+    def _derivatives(
+        self, times: Array, below: Array, factor: Array, columns: Array
+    ) -> list["_Derivative"]:
+        """Return that sum's derivatives by each working model's hazards, censoring's first."""
         of_censoring = _Derivative(self.censoring, self.nodes, factor, columns)
         of_outcomes = [_Derivative(model, self.times, factor, columns) for model in self.outcomes]
         by_own, by_nodes = self.jump * below, np.empty(len(times))
@@ -286,10 +297,7 @@ class Augmentation:
         of_censoring.add_own(by_own, self.censoring.own_position)
         if (entry := self.censoring.table.start) is not None:
             of_censoring.add_own(-by_own - by_nodes, entry)
-        influence = np.zeros(columns.shape, order="F")
-        for derivative, which in product([of_censoring, *of_outcomes], column_blocks(columns)):
-            influence[:, which] += derivative.influence(which)
-        return influence
+        return [of_censoring, *of_outcomes]
 
 
 class _Derivative:

@@ -212,6 +212,12 @@ class CoxCensoring(KaplanMeierCensoring):
         return self.propagate(by_step, scale_rows(reached, terms))
 
     def propagate(self, by_step: Array, by_log_risk: Any = None) -> Array:
+        influence, slope = self._at_fixed_coefficients(by_step, by_log_risk)
+        influence += self._through_coefficients(slope)
+        return influence
+
+    def _at_fixed_coefficients(self, by_step: Array, by_log_risk: Array) -> tuple[Array, Array]:
+        """Return the influence through the baseline, and the derivatives by the coefficients."""
         model, table = self.model, self.table
         steps = np.where(self.remaining > 0, self.steps, 0.0)  # no term lies beyond G = 0
         share = scale_rows(steps / model.exposure, by_step)
@@ -219,7 +225,7 @@ class CoxCensoring(KaplanMeierCensoring):
         slope = model.X.T @ (by_log_risk - scale_rows(self.weight, by_exposure))
         influence = super().propagate(scale_rows(self.dilution, by_step))
         influence += table.while_at_risk(share) - by_exposure
-        return influence + self._through_coefficients(slope)
+        return influence, slope
 
     def horizon(self) -> Array:
         return self._horizon(self.model.risk)
