@@ -31,16 +31,20 @@ def influence_covariance(
 
     With clusters, the weighted influences are summed within each before they are squared.
     """
-    weight = sampling.weight
-    if sampling.cluster is not None:
-        influence = cluster_totals(influence, sampling)
-        other = None if other is None else cluster_totals(other, sampling)
-        weight = np.ones(len(influence))
+    influence, weight = independent_terms(influence, sampling)
     if other is not None:
-        return (influence.T * weight) @ other
+        return (influence.T * weight) @ independent_terms(other, sampling)[0]
     if diagonal or influence.ndim == 1:
         return weight @ influence**2
     return gram(influence, weight)
+
+
+def independent_terms(values: Array, sampling: Sampling) -> tuple[Array, Array]:
+    """Return the independent terms of the weighted sum of values, and how often each occurs."""
+    if sampling.cluster is None:
+        return values, sampling.weight
+    totals = cluster_totals(values, sampling)
+    return totals, np.ones(len(totals))
 
 
 def cluster_totals(values: Array, sampling: Sampling) -> Array:

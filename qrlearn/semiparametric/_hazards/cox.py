@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from qrlearn._data.options import check_choice
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
@@ -13,7 +15,7 @@ from qrlearn._survival.partial_likelihood import efron_splits
 from qrlearn._survival.risk import RiskTable
 from qrlearn._utils import Array
 from qrlearn.semiparametric._hazards.base import HazardWald, ProportionalHazardsQRL
-from qrlearn.semiparametric._hazards.model import HazardErrors
+from qrlearn.semiparametric._hazards.model import HazardErrors, RobustErrors
 
 
 @fill_docstring()
@@ -28,7 +30,9 @@ class CoxQRL(SurvivalFunctionMixin, ProportionalHazardsQRL):
     time: where an effect fades, the early events exaggerate it for those who have reached
     ``t0``. Then use ``landmark=True`` or ``JungJeongQRL``.
 
-    The inference methods are ``"wald"``, from the information matrix, and ``"bootstrap"``.
+    The inference methods are ``"wald"``, from the information matrix, and ``"bootstrap"``. With
+    clusters or sampling weights, ``"wald"`` takes the robust variance. Start/stop rows fit
+    covariates that change; a prediction holds them fixed from ``t0`` on.
 
     Parameters
     ----------
@@ -89,12 +93,15 @@ class CoxQRL(SurvivalFunctionMixin, ProportionalHazardsQRL):
 
     def _risk_sets(self, sample: Sample, **censoring: Array) -> tuple[RiskTable, Array | None]:
         table = RiskTable.build(sample.time, sample.event > 0, sample.entry)
-        return table, efron_splits(table, sample.weight)
+        counts = sample.weight if sample.cluster is None else np.ones(len(sample))
+        return table, efron_splits(table, counts)
 
     def _statistic(self, method: str) -> Statistic:
         if method == "bootstrap":
             return super()._statistic(method)
-        return HazardWald(HazardErrors(self._curves.fit, self._curves.sample.sampling))
+        sampling = self._curves.sample.sampling
+        errors = HazardErrors if sampling.cluster is None else RobustErrors
+        return HazardWald(errors(self._curves.fit, sampling))
 
     def _ratio_name(self) -> str:
         return "hazard_ratio"

@@ -11,6 +11,7 @@ from qrlearn._estimators.whole_curve import (
 )
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, mahalanobis
+from qrlearn._inference.variance import independent_terms
 from qrlearn._survival.censoring import fit_censoring, name_of
 from qrlearn._survival.risk import RiskTable
 from qrlearn._utils import Array, divide
@@ -30,11 +31,14 @@ class GuardedWald(HazardWald):
     """
 
     def _covariance_of(self, quantities: Quantities) -> Array:
-        gradient, weight = quantities.jacobian(self.estimate), self.errors.fit.weight
+        gradient = quantities.jacobian(self.estimate)
         robust = gradient @ self.covariance @ gradient.T
         model = gradient @ self.errors.inverse_information @ gradient.T
         scaled = gradient.T * divide(1.0, np.sqrt(np.abs(robust.diagonal())))
-        shares = np.square(self.errors.coefficient_influence @ scaled)
+        influence, weight = independent_terms(
+            self.errors.coefficient_influence @ scaled, self.errors.sampling
+        )
+        shares = np.square(influence)
         terms = divide(1.0, weight @ np.square(shares, out=shares))  # Satterthwaite's count
         shortfall = np.maximum(1 - divide(robust.diagonal(), model.diagonal()), 0.0)
         added = np.sqrt(shortfall * np.interp(terms, [_FEW_TERMS, _ENOUGH_TERMS], [1.0, 0.0]))

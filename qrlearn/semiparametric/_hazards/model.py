@@ -150,11 +150,12 @@ class HazardErrors:
 
 
 class RobustErrors(HazardErrors):
-    """The sampling error of a Fine-Gray fit, from influence functions that allow for G."""
+    """The sampling error from influence functions. In a Fine-Gray fit they allow for G."""
 
     def _scores(self) -> Array:
         model, table = self.model, self.fit.table
-        assert isinstance(table, SubdistributionTable)
+        if not isinstance(table, SubdistributionTable):
+            return model.scores()
         exposure, hazard = (model.weight * model.risk)[:, None], model.hazard[:, None]
         scores = model.scores()
         scores += table.through_censoring(
@@ -164,7 +165,8 @@ class RobustErrors(HazardErrors):
 
     def _hazard_scores(self, window: Array) -> Array:
         model, table = self.model, self.fit.table
-        assert isinstance(table, SubdistributionTable)
+        if not isinstance(table, SubdistributionTable):
+            return model.hazard_scores(window)
         per_time = scale_rows(model.hazard / model.exposure, window)
         exposure = (model.weight * model.risk)[:, None]
         return model.hazard_scores(window) - table.through_censoring((exposure, per_time))
