@@ -28,6 +28,11 @@ def weight_derivative(function, weight, step=1e-6):
     return np.array([(function(weight + h) - function(weight - h)) / (2 * step) for h in shifts])
 
 
+def as_read(weight):
+    """Scale sampling weights as a fit does. Influences are derivatives by these."""
+    return weight * weight.sum() / (weight @ weight)
+
+
 def documented(member, section):
     """Map each name in a section of a numpydoc docstring to what follows its colon."""
     sections = re.split(r"^(\w[\w ]*)\n-+\n", inspect.getdoc(member), flags=re.MULTILINE)

@@ -3,7 +3,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from helpers import weight_derivative
+from helpers import as_read, weight_derivative
 from lifelines import KaplanMeierFitter
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -82,7 +82,7 @@ def test_influence_equals_finite_differences_on_tied_data():
     bounded = 0
     for seed in range(8):
         y = on_grid(cohort(30, seed, follow_up=(0, 2)), 4)
-        weight = np.random.default_rng(seed).uniform(0.5, 3, len(y))
+        weight = as_read(np.random.default_rng(seed).uniform(0.5, 3, len(y)))
         curve = LengthBiasedCurve(read_sample(y, weight), t0=seed % 3)
         expected = weight_derivative(lambda w, curve=curve: curve.reweighted(w).cdf, weight)
         actual = np.column_stack([curve.influence(step) for step in range(len(curve.times))])

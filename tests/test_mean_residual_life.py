@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import read_example, weight_derivative
+from helpers import as_read, read_example, weight_derivative
 
 from qrlearn import MeanResidualLife, make_target
 from qrlearn.datasets import load_lung
@@ -48,7 +48,7 @@ def test_without_censoring_wald_has_the_variance_of_a_sample_mean():
 @pytest.mark.parametrize("horizon", [None, 4.0, 4.5])
 @pytest.mark.parametrize("entry", [None, np.array([0, 1, 3, 0, 2, 4, 0, 0, 2, 5.0])])
 def test_influence_is_the_derivative_by_each_weight(horizon, entry):
-    y, weight = make_target(TIME, EVENT, entry=entry), np.linspace(1, 3, 10)
+    y, weight = make_target(TIME, EVENT, entry=entry), as_read(np.linspace(1, 3, 10))
     model = fit(y, weight, horizon=horizon)
     expected = weight_derivative(lambda w: fit(y, w, horizon=horizon).predict(None)[0], weight)
     np.testing.assert_allclose(model._influence(model._parameters)[2][:, 0], expected, atol=1e-7)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import REFERENCE, read_example, weight_derivative
+from helpers import REFERENCE, as_read, read_example, weight_derivative
 from lifelines import CoxPHFitter
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
@@ -105,7 +105,7 @@ def test_with_one_cause_fine_gray_is_cox_on_the_survivors():
 )
 def test_influence_equals_finite_differences(model, causes):
     X, y, weight = tied_study(causes)
-    new = np.array([[1.0, 0.2]])
+    new, weight = np.array([[1.0, 0.2]]), as_read(weight)
     remaining = model.fit(X, y, weight).predict(new)
     rows, _, of_coef = model._influence(model._parameters)
     of_curve = model._influence(model._predictions(new))[2]

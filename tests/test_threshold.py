@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import weight_derivative
+from helpers import as_read, weight_derivative
 from lifelines import KaplanMeierFitter
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -23,7 +23,7 @@ def beran(marker, y, bandwidth, t0=0.0, weight=None):
 def tied_data(seed, n=40):
     rng = np.random.default_rng(seed)
     y = make_target(rng.integers(1, 9, n), rng.uniform(size=n) < 0.6)
-    return rng.integers(0, 12, n) / 3, y, rng.uniform(0.5, 3, n)
+    return rng.integers(0, 12, n) / 3, y, as_read(rng.uniform(0.5, 3, n))
 
 
 def separate_curves(X, y, threshold, **options):
