@@ -29,6 +29,8 @@ BY_ROW = frozenset(
         "event",
         "entry",
         "cluster",
+        "lower",
+        "upper",
     ]
 )
 """The names of the arguments that can hold one value a row."""

@@ -12,7 +12,7 @@ from qrlearn._utils import Array, brief, counted, listing, warn
 SWAPPED = "Are time and event swapped? The order is make_target(time, event)."
 INTERVALS = (
     "Interval-censored times cannot be given as time and event: time is when the event or the "
-    "censoring happened, and event says which."
+    "censoring happened, and event says which. Use make_interval_target(lower, upper)."
 )
 _MOST_CODES = 20  # more kinds of event than this are probably times
 _MEANS_CENSORED = {"0", "false", "alive", "censored"}

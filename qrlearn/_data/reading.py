@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qrlearn._data.clusters import cluster_numbers
-from qrlearn._data.sample import Sample
+from qrlearn._data.sample import LOWER, Sample
 from qrlearn._data.start_stop import check_unmarked
 from qrlearn._data.target import ROUNDING, read_target
 from qrlearn._data.vectors import check_length, read_numbers
@@ -22,9 +22,10 @@ def read_sample(
     *,
     coded: bool = False,
     t0: float = 0.0,
+    intervals: bool = False,
 ) -> Sample:
     """Check the target and weights, and leave out the rows that hold no information."""
-    target = read_target(y, coded=coded)
+    target = read_target(y, coded=coded, intervals=intervals)
     n_rows = len(target)
     if n_rows == 0:
         raise ValueError("y has no rows: found 0 sample(s). Check the filter that selected them.")
@@ -36,10 +37,10 @@ def read_sample(
         check_length("sample_weight", len(weight), n_rows)
         if not (weight.any() or coded):  # a test fold may have no weight; its score says so
             raise ValueError("Every sample_weight is zero. Give some rows a positive weight.")
-    if "entry" in (target.dtype.names or ()):
-        time, entry = np.split(_restore_ties(np.r_[target["time"], target["entry"]], t0), 2)
-    else:
-        time, entry = _restore_ties(target["time"].copy(), t0), np.zeros(n_rows)
+    names = [name for name in ("time", "entry", LOWER) if name in (target.dtype.names or ())]
+    times = _restore_ties(np.concatenate([target[name] for name in names]), t0)
+    clock = dict(zip(names, np.split(times, len(names)), strict=True))
+    time, entry = clock["time"], clock.get("entry", np.zeros(n_rows))
     cluster = cluster_numbers(target)
     if cluster is None:
         check_unmarked(entry, time, target["event"])
@@ -52,6 +53,7 @@ def read_sample(
         X=np.empty((n_rows, 0)) if X is None else X,
         rows=np.arange(n_rows),
         cluster=cluster,
+        lower=clock.get(LOWER),
     )
     empty = sample.time == sample.entry
     if left_out := np.count_nonzero(empty & (weight > 0)):

@@ -9,6 +9,9 @@ import numpy as np
 from qrlearn._data.start_stop import is_first, last_rows, successors
 from qrlearn._utils import Array, counted, divide, warn
 
+LOWER = "_lower"
+"""The field in which a target that has been read keeps the lower bounds of its events."""
+
 
 @dataclass(frozen=True)
 class Sampling:
@@ -54,6 +57,9 @@ class Sample:
     `cluster` numbers the independent units, and is None where the weights count independent rows.
     Under sampling weights without clusters, each row is a cluster. So `cluster` alone says whether
     a variance must be robust: the values of `weight`, which a bootstrap changes, never do.
+
+    `lower` is None unless some events are interval censored. They lie in (`lower`, `time`], and for
+    every other row the two are equal.
     """
 
     time: Array
@@ -63,6 +69,7 @@ class Sample:
     X: Array
     rows: Array
     cluster: Array | None = None
+    lower: Array | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -81,7 +88,8 @@ class Sample:
     def target(self) -> Array:
         """Return a `y` that, with `weight`, is read as these rows again."""
         columns = {"event": self.event.astype(np.int64), "time": self.time, "entry": self.entry}
-        return structured(columns if self.cluster is None else columns | {"cluster": self.cluster})
+        optional = {"cluster": self.cluster, LOWER: self.lower}
+        return structured(columns | {name: c for name, c in optional.items() if c is not None})
 
     def refuse_clusters(self, name: str, advice: str) -> None:
         """Raise an error unless the rows are independent and their weights are counts."""
@@ -124,15 +132,21 @@ class Sample:
         if following.max(initial=-1) < 0:
             return self
         last = last_rows(following)
-        return self.replace(time=self.time[last], event=self.event[last])
+        lower = None if self.lower is None else self.lower[last]
+        return self.replace(time=self.time[last], event=self.event[last], lower=lower)
 
     def replace(self, **columns: Any) -> "Sample":
         """Return the same rows with other columns."""
         return replace(self, **columns)
 
     def survivors(self, t0: float) -> "Sample":
-        """Return the rows that last beyond `t0`, with the clock set back to 0 there."""
+        """Return the rows that last beyond `t0`, with the clock set back to 0 there.
+
+        An event whose interval holds `t0` is among them, although it may have come before.
+        """
         alive = self.take(self.time > t0)
+        if alive.lower is not None:
+            alive = alive.replace(lower=np.maximum(alive.lower - t0, 0.0))
         return alive.replace(time=alive.time - t0, entry=np.maximum(alive.entry - t0, 0.0))
 
     def observed_at(self, t0: float) -> "Sample":
@@ -157,7 +171,8 @@ class Sample:
         # Rounding joins equal rows that a matrix product has parted in their last digits.
         low, high = np.fmin.reduce(self.X), np.fmax.reduce(self.X)
         X = np.where(np.isnan(self.X), -1.0, divide(self.X - low, high - low).round(9))
-        table = np.column_stack([self.time, self.event, self.entry, X])
+        bounds = [self.time] if self.lower is None else [self.time, self.lower]
+        table = np.column_stack([*bounds, self.event, self.entry, X])
         order = np.lexsort(table.T[::-1])
         new = np.r_[True, (np.diff(table[order], axis=0) != 0).any(axis=1)]
         group = np.empty(len(self), dtype=np.intp)

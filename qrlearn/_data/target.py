@@ -9,37 +9,20 @@ from sklearn.exceptions import DataConversionWarning
 
 from qrlearn._data.calls import public_call
 from qrlearn._data.clusters import read_clusters
-from qrlearn._data.events import INTERVALS, SWAPPED, read_events, suggests_censoring
-from qrlearn._data.sample import structured
+from qrlearn._data.events import INTERVALS, read_events, suggests_censoring
+from qrlearn._data.intervals import from_bounds, intervals_refused, with_lower
+from qrlearn._data.sample import LOWER, structured
+from qrlearn._data.times import ROUNDING, read_times
 from qrlearn._data.vectors import (
-    DATES,
-    DURATIONS,
-    NUMERIC,
-    as_floats,
     as_pandas,
     as_series,
     check_length,
-    kind_of,
-    read_numbers,
 )
 from qrlearn._utils import Array, brief, counted, listing, warn
 
-ROUNDING = 1e-11  # times this close, relative to their size, differ by arithmetic alone
-_DAY = 86400.0
-_SECONDS = {"second": 1.0, "minute": 60.0, "hour": 3600.0, "day": _DAY, "week": 7 * _DAY}
-_SECONDS |= {"month": 365.25 * _DAY / 12, "year": 365.25 * _DAY}
-_SHORT_UNITS = {"s": "second", "min": "minute", "h": "hour", "D": "day", "d": "day"}
-_SHORT_UNITS |= {"W": "week", "Y": "year", "y": "year"}
 _TIME_NAMES = ("time", "duration")
 _FIELDS = {"event": "event", "status": "event", "entry": "entry", "start": "entry"}
 _FIELDS |= dict.fromkeys(_TIME_NAMES, "time")
-# A time is seldom missing at random, so dropping its row is the last resort.
-_IF_NONE = {
-    "time": "A censored row needs the time at which it was last seen: to drop such rows would "
-    "bias every estimate. Drop only those of which nothing is known.",
-    "entry": "A row that was observed from the start has an entry of 0. Drop only those whose "
-    "entry is unknown.",
-}
 _BOUNDS = [{"lower", "upper"}, {"left", "right"}, {"lower_bound", "upper_bound"}]
 
 
@@ -93,11 +76,25 @@ def make_target(
     return _assemble(time, event, entry, cluster, censored=censored, causes=causes, unit=unit)
 
 
-def read_target(y: Any, *, coded: bool = False) -> Array:
+def read_target(y: Any, *, coded: bool = False, intervals: bool = False) -> Array:
     """Return any accepted form of `y` as a checked copy in the form of `make_target`.
 
     With `coded`, events 1/2 without a 0 are two causes: a fold may happen to hold no censoring.
+    Events that are known only to lie in an interval are refused, unless the caller takes
+    `intervals`. Their ``time`` is then the upper bound, and the field `LOWER` has the lower.
     """
+    target = _read_any_form(y, coded)
+    if has_intervals(target) and not intervals:
+        raise intervals_refused("This function")
+    return target
+
+
+def has_intervals(target: Array) -> bool:
+    """Tell whether a result of `read_target` holds interval-censored events."""
+    return LOWER in (target.dtype.names or ())
+
+
+def _read_any_form(y: Any, coded: bool) -> Array:
     if y is None:
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None. Call fit(X, y), "
@@ -172,15 +169,20 @@ def _unclear_columns(names: list[Any]) -> ValueError:
 
 def _from_columns(y: Any, names: list[Any], *, coded: bool) -> Array:
     times = [name for name in _TIME_NAMES if name in names]
-    if len(times) != 1 or "event" not in names:
+    are_bounds = "lower" in names and "upper" in names and not times
+    if not are_bounds and (len(times) != 1 or "event" not in names):
         raise _unclear_columns(names)
-    if unused := [name for name in names if name not in ("event", "entry", "cluster", *times)]:
+    used = ("lower", "upper") if are_bounds else ("event", LOWER, *times)
+    if unused := [name for name in names if name not in ("entry", "cluster", *used)]:
         warn(
             f"The columns {listing(unused)} of y are not used. Late entry must be named 'entry', "
             "and the labels of dependent rows 'cluster'."
         )
     entry, cluster = (y[name] if name in names else None for name in ("entry", "cluster"))
-    return _assemble(y[times[0]], y["event"], entry, cluster, coded=coded)
+    if are_bounds:
+        return from_bounds(y["lower"], y["upper"], entry, cluster)
+    target = _assemble(y[times[0]], y["event"], entry, cluster, coded=coded)
+    return with_lower(target, y[LOWER]) if LOWER in names else target
 
 
 def _assemble(
@@ -194,7 +196,7 @@ def _assemble(
     unit: str | None = None,
     coded: bool = False,
 ) -> Array:
-    times = _read_times(time, "time", unit)
+    times = read_times(time, "time", unit)
     if event is None:
         if censored is not None or causes is not None:
             raise ValueError("censored= and causes= describe the labels of event: pass event too.")
@@ -205,7 +207,7 @@ def _assemble(
         events = read_events(labels, times, censored, causes, coded)
     columns = {"event": events, "time": times}
     if entry is not None:
-        columns["entry"] = _read_times(entry, "entry", unit)
+        columns["entry"] = read_times(entry, "entry", unit)
         check_length("entry", len(columns["entry"]), len(times), "time")
         if late := np.count_nonzero(columns["entry"] > times * (1 + ROUNDING)):
             raise ValueError(
@@ -216,27 +218,3 @@ def _assemble(
     if cluster is not None:
         columns["cluster"] = read_clusters(cluster, len(times))
     return structured(columns)
-
-
-def _read_times(values: Any, name: str, unit: str | None) -> Array:
-    series = as_series(values, name)
-    kind = kind_of(series)
-    if kind in DATES:
-        raise ValueError(
-            f"{name} holds dates. Subtract each row's start date, and pass the differences to "
-            "make_target with unit='days' or unit='years'."
-        )
-    if kind == "boolean":
-        raise ValueError(f"{name} holds booleans. {SWAPPED}")
-    if kind in DURATIONS:
-        word = str(unit)
-        seconds = _SECONDS.get(_SHORT_UNITS.get(word, word.lower().removesuffix("s")))
-        if seconds is None:
-            raise ValueError(
-                f"{name} holds timedeltas, so make_target needs unit= to count them in: one of "
-                f"{listing(key + 's' for key in _SECONDS)}, not {brief(unit)}."
-            )
-        series = pd.Series(as_floats(pd.to_timedelta(series).dt.total_seconds()) / seconds)
-    if kind in NUMERIC | DURATIONS and (bad := np.count_nonzero(~np.isfinite(as_floats(series)))):
-        raise ValueError(f"{name} is missing (NaN) or infinite in {counted(bad)}. {_IF_NONE[name]}")
-    return read_numbers(series, name)

@@ -15,7 +15,7 @@ from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inputs import Estimand, SurvivalRegressor
 from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._parallel import Workers, one_blas_thread
-from qrlearn._survival.scoring import Outcomes, d2_stand_in, score_for_search
+from qrlearn._survival.scoring import Outcomes, d2_stand_in, score_for_search, undefined
 from qrlearn._utils import Array, setting
 from qrlearn.exceptions import NotIdentifiedError
 
@@ -37,6 +37,9 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
     """Set in a fit that version 0.1.0 stored. Where the data hold no information, it goes on
     giving the score of nan and the p-value of 1 that it gave then."""
 
+    _saw_intervals = False
+    """Whether the fitted events were interval censored."""
+
     _neighbour: Any = None
     """During `_fit` on a path: the fit of the same data at an adjacent `t0` or quantile.
 
@@ -51,6 +54,13 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
     def _predict(self, X: Array) -> Array:
         """Return the remaining time of coded rows, without warnings."""
 
+    def _log_likelihoods(self, sample: Sample) -> Array:
+        """Return each row's log-likelihood. An estimator that `_takes_intervals` supplies it."""
+        raise ValueError(
+            f"{type(self).__name__} has no likelihood to be scored by. Use ParametricQRL or "
+            "TurnbullQRL, or d2_pinball_scorer if the times of the events are known."
+        )
+
     @public_call
     @fill_docstring()
     def fit(self: _Self, X: Any, y: Any, sample_weight: Any = None) -> _Self:
@@ -62,7 +72,8 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
             Covariates. Text, categorical and boolean columns are treatment coded.
         y : array-like of shape (n_samples,)
             The result of ``make_target``, a scikit-survival array, a data frame or dict with
-            ``event`` and ``time``, or plain uncensored times.
+            ``event`` and ``time``, or plain uncensored times. Some estimators also take the result
+            of ``make_interval_target``.
         %(sample_weight)s
 
         Returns
@@ -92,6 +103,7 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
         sample = self._read(self._encode(X, reset=True), y, sample_weight)
         if not len(sample):
             raise NotIdentifiedError("No row has any time under observation: check time and entry.")
+        self._saw_intervals = sample.lower is not None
         if self._coder is not None:
             self._coder = self._coder.counting(sample.X, sample.weight)
         return sample
@@ -118,6 +130,8 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
         """Return the censoring-weighted D² of the pinball loss.
 
         Scores are comparable between models with the same ``t0``, ``quantile`` and ``cause``.
+        If the fitted or the scored events are interval censored, no loss can be observed, and the
+        score is the mean log-likelihood of a row.
 
         Parameters
         ----------
@@ -134,6 +148,8 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
         """
         with setting(SCORING, True):
             sample = self._read(self._encode(X, any_rows=True), y, sample_weight, coded=True)
+            if self._saw_intervals or sample.lower is not None:
+                return self._mean_log_likelihood(sample)
             survivors = sample.observed_at(self._estimand.t0)
             prediction = self._predict(survivors.X) if len(survivors) else np.empty(0)
         outcomes = Outcomes.of(survivors, self._estimand.cause or 1)
@@ -143,6 +159,14 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
         return score_for_search(
             partial(outcomes.d2, prediction, quantile),
             partial(d2_stand_in, partial(outcomes.pinball_loss, quantile=quantile), prediction),
+        )
+
+    def _mean_log_likelihood(self, sample: Sample) -> float:
+        """Average over the subjects, so that splitting into start/stop rows changes nothing."""
+        total = sample.weight @ self._log_likelihoods(sample)
+        size = sample.joined().weight.sum()
+        return score_for_search(
+            lambda: float(total / size) if size else undefined("no row has any weight"), lambda: 0.0
         )
 
     @property

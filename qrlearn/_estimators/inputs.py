@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from qrlearn._data import options
 from qrlearn._data.columns import ColumnCoder, as_table, count_rows
+from qrlearn._data.intervals import intervals_refused
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Standardizer
@@ -42,6 +43,8 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
     """Whether X is "required", "optional" or "ignored"."""
     _for_several_causes: ClassVar[str] = "CompetingRisksQRL"
     """The estimator to name when the target has several causes."""
+    _takes_intervals: ClassVar[bool] = False
+    """Whether interval-censored events reach `_fit`, in `Sample.lower`."""
 
     _estimand: Estimand
     _coder: ColumnCoder | None
@@ -138,7 +141,9 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         return self._aliasing.estimable(X) | np.isnan(X).any(axis=1)
 
     def _read(self, X: Array | None, y: Any, sample_weight: Any, *, coded: bool = False) -> Sample:
-        sample = read_sample(y, sample_weight, X, coded=coded, t0=self._estimand.t0)
+        sample = read_sample(y, sample_weight, X, coded=coded, t0=self._estimand.t0, intervals=True)
+        if sample.lower is not None and not self._takes_intervals:
+            raise intervals_refused(type(self).__name__)
         if self._estimand.cause is None and sample.event.max(initial=0) > 1:
             raise ValueError(
                 f"y has several kinds of event, and {type(self).__name__} is for one. Use "

@@ -86,7 +86,7 @@ class EventStratifiedKFold(StoredOptions, BaseCrossValidator):
         """
         if y is None:
             raise ValueError("EventStratifiedKFold needs the target: call split(X, y).")
-        target, k = read_target(y, coded=True), self.n_splits
+        target, k = read_target(y, coded=True, intervals=True), self.n_splits
         cluster = cluster_numbers(target)
         if groups is not None and cluster is None:
             warn(
