@@ -175,7 +175,10 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
         reference = median, np.array([t0 - self._origin]), self._estimand.quantile
 
         first, group = sample.distinct()  # a forest would otherwise depend on row order
-        sample = sample.take(first).replace(weight=np.bincount(group, sample.weight))
+        if sample.cluster is None:
+            sample = sample.take(first).replace(weight=np.bincount(group, sample.weight))
+        else:
+            sample = sample.take(np.lexsort([sample.cluster, sample.weight, group]))
         sample = sample.replace(X=sample.X[:, used])
         adapter = replace(adapter, columns=np.array(adapter.columns)[used].tolist())
         is_same_fit = self._neighbour is not None and self._neighbour._origin == self._origin
@@ -188,6 +191,8 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
 
     def _observed_at_t0(self, sample: Sample, adapter: Adapter, landmark: bool) -> Sample:
         t0, name = self._estimand.t0, adapter.name
+        if sample.cluster is not None and (sample.time > t0).any():
+            sample = sample.take(sample.time > t0).joined()
         late = sample.entry > t0
         cause = f"The curves of {name} cannot allow for late entry"
         remedy = "CoxQRL and ParametricQRL use late entrants in full."

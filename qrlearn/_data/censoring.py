@@ -54,6 +54,11 @@ def working_covariates(X: Any, sample: Sample) -> Array:
     return Standardizer.learn(coded, weight).transform(coded)[:, 1:]
 
 
+def candidates(design: Array, sample: Sample) -> dict[str, Array]:
+    """Return the keywords of `fit_censoring` that leave it to a test whether to use a design."""
+    return {"candidates": design} | ({} if sample.cluster is None else {"cluster": sample.cluster})
+
+
 def read_censoring(
     censoring: Any,
     sample: Sample,
@@ -80,7 +85,7 @@ def read_censoring(
     if name is not None:
         if design is None:
             design = Standardizer.learn(sample.X, sample.weight).transform(sample.X)[:, 1:]
-        return {"covariates" if name == "cox" else "candidates": design}
+        return {"covariates": design} if name == "cox" else candidates(design, sample)
     positions = [position for column in censoring for position in coder.positions(column)]
     found, strata = np.unique(sample.X[:, positions], axis=0, return_inverse=True)
     if len(found) > max(2, max(len(sample), sample.weight.sum()) / _LEAST_MEAN_STRATUM):

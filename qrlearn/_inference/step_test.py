@@ -8,7 +8,7 @@ import numpy as np
 from qrlearn._data.target import ROUNDING
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
-from qrlearn._inference.variance import influence_covariance
+from qrlearn._inference.variance import cluster_weight, influence_covariance
 from qrlearn._parallel import Workers
 from qrlearn._survival.curve import TOUCH, Curve, through_knots
 from qrlearn._survival.incidence import IncidenceCurve
@@ -98,12 +98,15 @@ def _unreached_tail(curve: Curve, quantile: float) -> tuple[Array, Array]:
     survival = curve.survival_at(np.r_[last_time, table.times][:-1])
     spared = np.maximum(divide(survival - (quantile - reached), survival), 0.0)
     with np.errstate(divide="ignore"):
-        return table.times, -np.sqrt(-2 * table.at_risk(rows.weight) * np.log(spared))
+        at_risk = table.at_risk(rows.weight) / cluster_weight(rows.sampling)
+        return table.times, -np.sqrt(-2 * at_risk * np.log(spared))
 
 
 def curve_variance(curve: Curve, centre: int) -> Array:
     """Return the variance of a curve's `cdf`, most exactly around the step `centre`."""
-    return curve.variance() if isinstance(curve, IncidenceCurve) else knot_variance(curve, centre)
+    if isinstance(curve, IncidenceCurve) and curve.sample.cluster is None:
+        return curve.variance()
+    return knot_variance(curve, centre)
 
 
 def knot_variance(curve: Curve, centre: int) -> Array:
@@ -121,6 +124,18 @@ def knot_variance(curve: Curve, centre: int) -> Array:
     variance = np.zeros(len(curve.cdf))
     variance[inner] = binomial[inner] * through_knots(ratio, inner, centre, _VARIANCE_KNOTS)
     return variance
+
+
+def design_effects(curve: IncidenceCurve, centre: int) -> Array:
+    """Return the variance over Greenwood's, before the first step and from each step on."""
+    size = len(curve.times) + 1
+    if curve.sample.cluster is None:
+        return np.ones(size)
+    robust, plain = knot_variance(curve, centre), curve.variance()
+    known = np.flatnonzero((robust > TOUCH * plain) & (plain > 0))
+    if not len(known):
+        return np.full(size, cluster_weight(curve.sample.sampling))
+    return np.interp(np.arange(-1, size - 1), known, robust[known] / plain[known])
 
 
 def standardized(curve: Curve, quantile: float, variance: Array | float) -> Array:
@@ -149,7 +164,7 @@ def score_roots(curve: Curve, quantile: float) -> Array:
     elif len(curve.times):  # all who were at risk failed at once
         rows, time = curve.survivors, curve.times[min(curve.crossing(quantile), len(variance) - 1)]
         at_risk = rows.weight @ ((rows.entry < time) & (time <= rows.time))
-        inverse_size = np.full(len(variance) + 1, 1 / (at_risk or 1.0))
+        inverse_size = np.full(len(variance) + 1, cluster_weight(rows.sampling) / (at_risk or 1.0))
     else:
         inverse_size = np.zeros(1)
     return standardized(curve, quantile, quantile * (1 - quantile) * inverse_size)

@@ -1,5 +1,6 @@
 """The one route from influences to a variance."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from qrlearn._data.sample import Sampling
 from qrlearn._survival.risk import gram, scale_rows, sum_by
 from qrlearn._utils import Array
+
+_CANCELLED = 1e-12  # a share of the variance that is rounding
 
 
 class Influence(NamedTuple):
@@ -52,6 +55,49 @@ def cluster_totals(values: Array, sampling: Sampling) -> Array:
     assert sampling.cluster is not None
     size = sampling.cluster.max(initial=-1) + 1
     return sum_by(sampling.cluster, scale_rows(sampling.weight, values), size)
+
+
+def design_effect(influence: Array, sampling: Sampling) -> float:
+    """Return the variance over what it would be if the weights counted independent rows.
+
+    The columns of a matrix are pooled, and so must be on one scale. Where they do not vary, the
+    rows of a cluster are taken to be copies.
+    """
+    if sampling.cluster is None:
+        return 1.0
+    robust = np.sum(influence_covariance(influence, sampling, diagonal=True))
+    plain = np.sum(sampling.weight @ influence**2)
+    return float(robust / plain) if robust > _CANCELLED * plain else cluster_weight(sampling)
+
+
+def cluster_weight(sampling: Sampling) -> float:
+    """Return the design effect if the rows of each cluster were copies: the most it can be."""
+    if sampling.cluster is None or not sampling.weight.any():
+        return 1.0
+    totals = np.bincount(sampling.cluster, sampling.weight)
+    return float(totals @ totals / totals.sum())
+
+
+def cluster_correlation(influences: Sequence[Influence | None], cluster: Array) -> Array:
+    """Correlate the estimates of fits that share clusters, from one column of influence each.
+
+    `cluster` numbers the clusters of all the rows to which the influences refer. An estimate
+    without an influence counts as independent of the others.
+    """
+    totals = np.zeros((cluster.max() + 1, len(influences)))
+    for column, found in zip(totals.T, influences, strict=True):
+        if found is not None and np.isfinite(found.values).all():
+            terms = found.sampling.weight * found.values[:, 0]
+            column[:] = np.bincount(cluster[found.rows], terms, len(totals))
+    return correlation_of(totals.T @ totals)
+
+
+def kept_apart(correlation: Array, n_events: Array) -> Array:
+    """Allow each estimate the variance of half an event that the others do not share.
+
+    Estimates that no event tells apart would otherwise seem perfectly correlated.
+    """
+    return correlation_of(correlation + np.diag(0.5 / np.maximum(n_events, 1.0)))
 
 
 def correlation_of(covariance: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from qrlearn._survival.partial_likelihood import PartialLikelihood, fit_partial_likelihood
-from qrlearn._survival.risk import RiskTable, running_sum, scale_rows, sum_beyond
+from qrlearn._survival.risk import RiskTable, running_sum, scale_rows, sum_beyond, sum_by
 from qrlearn._utils import Array, divide
 
 # The horizon is the first time at which G falls below _LEAST_SURVIVAL, or is known to worse
@@ -286,19 +286,31 @@ def _without_closing(table: RiskTable, remaining: Array) -> RiskTable:
     return replace(table, failed=table.failed & np.r_[False, remaining > 0][table.stop])
 
 
+def _null_model(X: Array, table: RiskTable, weight: Array) -> PartialLikelihood:
+    table = _without_closing(table, table.counts(weight)[1])
+    return PartialLikelihood(table, X, weight, np.zeros(X.shape[1]))
+
+
 def null_score(X: Array, table: RiskTable, weight: Array) -> tuple[Array, Array]:
     """Return the score and the information of a Cox model in which no covariate matters."""
-    table = _without_closing(table, table.counts(weight)[1])
-    return PartialLikelihood(table, X, weight, np.zeros(X.shape[1])).derivatives()[1:]
+    return _null_model(X, table, weight).derivatives()[1:]
 
 
-def depends_on(X: Array, table: RiskTable, weight: Array) -> bool:
-    """Tell by the score test whether the hazard in a table depends on standardised covariates."""
+def depends_on(X: Array, table: RiskTable, weight: Array, cluster: Array | None = None) -> bool:
+    """Tell by the score test whether the hazard in a table depends on standardised covariates.
+
+    With clusters the statistic is divided by its mean design effect.
+    """
     if not (X.size and table.failed.any()):
         return False
     score, information = null_score(X, table, weight)
     unit = weight_unit(weight)
-    statistic = score @ np.linalg.solve(information + 1e-6 * unit * np.eye(len(score)), score)
+    information = information + 1e-6 * unit * np.eye(len(score))
+    statistic = score @ np.linalg.solve(information, score)
+    if cluster is not None:
+        terms = scale_rows(weight, _null_model(X, table, weight).scores())
+        totals = sum_by(cluster, terms, cluster.max() + 1)
+        unit = np.trace(np.linalg.solve(information, totals.T @ totals)) / len(score) or unit
     return bool(chdtrc(len(score), statistic / unit) < DEPENDENCE_LEVEL)
 
 
@@ -320,17 +332,19 @@ def fit_censoring(
     covariates: Array | None = None,
     candidates: Array | None = None,
     entry: Array | None = None,
+    cluster: Array | None = None,
 ) -> Censoring:
     """Fit Kaplan-Meier curves by stratum, a Cox model on standardised covariates, or one curve.
 
-    `candidates` are covariates that are used only if censoring is found to depend on them.
+    `candidates` are covariates that are used only if censoring is found to depend on them, by a
+    test that allows for `cluster`.
     """
     if strata is not None:
         masks = (strata == number for number in range(strata.max() + 1))
         curves = [fit_censoring(time[rows], censored[rows], weight[rows]) for rows in masks]
         return StratifiedCensoring(strata, curves)
     table = RiskTable.build(time, censored, entry, fails_last=True)
-    if candidates is not None and depends_on(candidates, table, weight):
+    if candidates is not None and depends_on(candidates, table, weight, cluster):
         return fit_working_model(table, weight, candidates)
     if covariates is not None and covariates.size and censored.any():
         return CoxCensoring(table, weight, covariates)

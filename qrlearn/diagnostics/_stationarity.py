@@ -11,6 +11,7 @@ from qrlearn._data.calls import public_call
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
+from qrlearn._inference.few_clusters import Reference
 from qrlearn._inference.results import HypothesisTest
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._utils import pvalue_words
@@ -97,7 +98,7 @@ def check_stationarity(y: Any, *, sample_weight: Any = None) -> StationarityTest
     >>> check_stationarity(rising.target).pvalue < 0.001
     True
     """
-    sample = read_sample(y, sample_weight)
+    sample = read_sample(y, sample_weight).joined()
     require_entry(sample, "check_stationarity")
     if not sample.event.any():
         raise NotIdentifiedError(
@@ -105,6 +106,7 @@ def check_stationarity(y: Any, *, sample_weight: Any = None) -> StationarityTest
             "events are coded."
         )
     root = stationarity_root(sample)
+    root = float(np.copysign(np.sqrt(Reference.of(sample.sampling).statistic(root**2)), root))
     backward = _survival(sample.replace(time=sample.entry, event=np.ones_like(sample.event)))
     forward = _survival(sample.replace(time=sample.time - sample.entry))
     return StationarityTest(root**2, 1, "paired log-rank", root, backward, forward)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qrlearn._data.sample import Sample
+from qrlearn._data.sample import Sample, Sampling
 from qrlearn._survival.curve import TOUCH, Curve
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._survival.risk import RiskTable, running_sum
@@ -149,12 +149,14 @@ class BeranCurve(Curve):
         return float(1 - observed / survival)
 
 
-def choose_bandwidth(marker: Array, time: Array, failed: Array, weight: Array) -> float:
+def choose_bandwidth(
+    marker: Array, time: Array, failed: Array, weight: Array, cluster: Array | None = None
+) -> float:
     """Cross-validate one bandwidth for both sides of a marker of 0, and then undersmooth.
 
-    Each subject is left out in turn, and scored by the likelihood of the hazard that its windows
-    predict. The best bandwidth for one curve shrinks like n^(-1/5); an average of curves needs
-    n^(-1/3), so that its bias vanishes faster than its standard error.
+    Each subject or cluster is left out in turn, and scored by the likelihood of the hazard that its
+    windows predict. The best bandwidth for one curve shrinks like n^(-1/5); an average of curves
+    needs n^(-1/3), so that its bias vanishes faster than its standard error.
     """
     distance = np.abs(marker[marker != 0])
     typical = np.exp(np.average(np.log(distance), weights=weight[marker != 0]))
@@ -164,7 +166,8 @@ def choose_bandwidth(marker: Array, time: Array, failed: Array, weight: Array) -
     for side in (marker <= 0, marker > 0):
         rows = np.flatnonzero(side)[np.argsort(marker[side])]
         periods = _periods(time[rows], failed[rows], weight[rows])
-        score += [_left_out_likelihood(marker[rows], weight[rows], periods, h) for h in candidates]
+        sampling = Sampling(weight[rows], None if cluster is None else cluster[rows])
+        score += [_left_out_likelihood(marker[rows], sampling, periods, h) for h in candidates]
     best = np.argmax(score >= score.max() - 1e-9 * size)  # of equals, the widest
     return float(candidates[best] * size ** (1 / 5 - 1 / 3))
 
@@ -186,15 +189,21 @@ def _periods(time: Array, failed: Array, weight: Array) -> list[tuple[Array, Arr
 
 
 def _left_out_likelihood(
-    marker: Array, weight: Array, periods: list[tuple[Array, Array]], bandwidth: float
+    marker: Array, sampling: Sampling, periods: list[tuple[Array, Array]], bandwidth: float
 ) -> float:
     window, share = _kernel_shares(marker, bandwidth)
+    weight, cluster = sampling.weight, sampling.cluster
     member, one_subject = share * weight, share * np.minimum(weight, 1.0)
+    if cluster is not None:
+        cell = np.unique((cluster * (window.max() + 1) + window).ravel(), return_inverse=True)[1]
 
     def among_others(count: Array) -> Array:
         # Half an event, both observed and expected, keeps an empty window's ratio at 1.
         totals = np.bincount(window.ravel(), (member * count).ravel()) + 0.5
-        return totals[window] - one_subject * count
+        if cluster is None:
+            return totals[window] - one_subject * count
+        own = np.bincount(cell, (member * count).ravel())[cell]
+        return totals[window] - own.reshape(window.shape)
 
     total = 0.0
     for observed, expected in periods:

@@ -10,7 +10,7 @@ from qrlearn._estimators.whole_curve import (
     SurvivalFunctionMixin,
 )
 from qrlearn._inference.statistic import Statistic
-from qrlearn._inference.step_test import StepTest, score_roots, standardized
+from qrlearn._inference.step_test import StepTest, design_effects, score_roots, standardized
 from qrlearn._inference.variance import influence_covariance
 from qrlearn._survival.curve import through_knots
 from qrlearn._survival.incidence import IncidenceCurve
@@ -58,6 +58,8 @@ class KaplanMeierQRL(SurvivalFunctionMixin, CurveQRL):
     The inference methods are ``"likelihood"`` (the default: the empirical likelihood ratio),
     ``"score"`` (Greenwood's variance, moved to the null), ``"martingale"`` (Jeong's equation
     3.21), ``"bootstrap"`` and ``"plain"`` (Greenwood's variance as estimated).
+    With clusters or sampling weights the robust variance takes the place of Greenwood's, and the
+    likelihood ratio is divided by the ratio of the two.
 
     With late entry an early risk set can be so small that one event takes the curve to zero.
     The fit warns of this; a later ``t0`` avoids it.
@@ -107,16 +109,19 @@ class KaplanMeierQRL(SurvivalFunctionMixin, CurveQRL):
 def _likelihood_test(curve: IncidenceCurve, quantile: float) -> StepTest:
     """Solve every step of a short curve. On a long one the score test guides the interpolation."""
     guide, steps = score_roots(curve, quantile)[1:], np.arange(len(curve.times))
+    spread = np.sqrt(design_effects(curve, curve.crossing(quantile)))
 
     def ratio(knots: Array) -> Array:
-        exact = _likelihood_roots(curve, quantile, knots)
+        exact = _likelihood_roots(curve, quantile, knots) / spread[knots + 1]
         return np.divide(exact, guide[knots], out=np.ones(len(knots)), where=guide[knots] != 0)
 
     n_knots = max(_LIKELIHOOD_BUDGET // len(steps), _LEAST_KNOTS)
     roots = guide * through_knots(ratio, steps, curve.crossing(quantile), n_knots)
     # Before the first event the null puts its mass where nobody failed: a binomial count of 0.
-    first = -np.sqrt(-2 * curve.at_risk[0] * np.log1p(-quantile))
-    refine = partial(_likelihood_root, curve, quantile) if len(steps) > n_knots else None
+    first = -np.sqrt(-2 * curve.at_risk[0] * np.log1p(-quantile)) / spread[0]
+    refine = (
+        partial(_likelihood_root, curve, quantile, spread=spread) if len(steps) > n_knots else None
+    )
     return StepTest(curve, quantile, np.r_[first, roots], refine)
 
 
@@ -125,5 +130,8 @@ def _likelihood_roots(curve: IncidenceCurve, quantile: float, steps: Array) -> A
     return np.where(steps < curve.crossing(quantile), -1.0, 1.0) * np.sqrt(ratios)
 
 
-def _likelihood_root(curve: IncidenceCurve, quantile: float, piece: int) -> float:
-    return float(_likelihood_roots(curve, quantile, np.array([piece - 1]))[0])
+def _likelihood_root(
+    curve: IncidenceCurve, quantile: float, piece: int, spread: Array | None = None
+) -> float:
+    root = float(_likelihood_roots(curve, quantile, np.array([piece - 1]))[0])
+    return root if spread is None else root / spread[piece]

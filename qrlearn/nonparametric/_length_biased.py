@@ -76,6 +76,7 @@ class LengthBiasedQRL(SurvivalFunctionMixin, CurveQRL):
         return LengthBiasedCurve(sample, t0)
 
     def _fit(self, sample: Sample) -> None:
+        sample = sample.joined()
         require_entry(sample, type(self).__name__)
         super()._fit(sample)
         watched = IncidenceCurve(self._fitted_curve.survivors)

@@ -13,7 +13,8 @@ from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic, Wald
-from qrlearn._inference.variance import Influence
+from qrlearn._inference.variance import Influence, influence_covariance
+from qrlearn._survival.curve import TOUCH
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._utils import Array, warn
 from qrlearn.nonparametric._late_entry import check_late_entry
@@ -129,7 +130,10 @@ class MeanResidualLife(InferenceMixin):
     def _statistic(self, method: str) -> Statistic:
         mean = self._mean
         variance = 0.0 if mean is None else mean.variance() / mean.value**2
-        if mean is None or variance == 0:
+        plain, sampling = variance, self._survivors.sampling
+        if mean is not None and plain and sampling.cluster is not None:
+            variance = influence_covariance(mean.influence(), sampling) / mean.value**2
+        if mean is None or variance <= TOUCH * plain:
             warn(
                 "The residual lives that were observed do not vary, so the uncertainty of their "
                 "mean is unknown: the interval is open and no test rejects."
@@ -141,7 +145,7 @@ class MeanResidualLife(InferenceMixin):
         covariance = np.full((1, 1), variance)
         if method == "wald":
             return Wald(self._estimate, covariance)
-        return _MeanLikelihood(mean, covariance)
+        return _MeanLikelihood(mean, covariance, variance / plain)
 
     def _influence(self, quantities: Quantities) -> Influence | None:
         if self._mean is None:
@@ -151,7 +155,7 @@ class MeanResidualLife(InferenceMixin):
 
     def _joint_likelihood(self, times: Array) -> Callable[[float], float] | None:
         """Return the statistic that the mean has one value at all these times, from t0 on."""
-        if self._mean is None:
+        if self._mean is None or self._survivors.cluster is not None:
             return None
         likelihood, atoms = RestrictedMean(self._mean.curve, np.inf).likelihood()
         remaining = atoms[:, None] - (times - self._estimand.t0)
@@ -163,18 +167,21 @@ class MeanResidualLife(InferenceMixin):
 
 
 class _MeanLikelihood(Statistic):
-    """The empirical likelihood ratio of the log of the mean."""
+    """The empirical likelihood ratio of the log of the mean, over the design effect."""
 
     tolerance = 1e-9
+    _design_effect = 1.0
 
-    def __init__(self, mean: RestrictedMean, covariance: Array) -> None:
+    def __init__(self, mean: RestrictedMean, covariance: Array, design_effect: float) -> None:
         self.estimate, self.covariance = np.log([mean.value]), covariance
         self._likelihood, self._times = mean.likelihood()
+        self._design_effect = design_effect
 
     def profile(self, quantities: Quantities, values: Array) -> float:
         if not np.log(self._times[0]) < values[0] < np.log(self._times[-1]):
             return np.inf
-        return self._likelihood.solve(self._times[:, None] / np.exp(values[0]) - 1).statistic
+        solved = self._likelihood.solve(self._times[:, None] / np.exp(values[0]) - 1)
+        return solved.statistic / self._design_effect
 
 
 def _refit(mean: RestrictedMean, weight: Array) -> Array:

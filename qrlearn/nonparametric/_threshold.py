@@ -16,7 +16,12 @@ from qrlearn._inference.open_bootstrap import OpenBootstrap
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.step_test import score_test
-from qrlearn._inference.variance import Influence, influence_covariance
+from qrlearn._inference.variance import (
+    Influence,
+    cluster_correlation,
+    influence_covariance,
+    kept_apart,
+)
 from qrlearn._utils import Array, brief, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.nonparametric._base import unreached_message
@@ -127,7 +132,7 @@ class ThresholdQRL(InferenceMixin):
         self._members = [np.flatnonzero(marker <= 0), np.flatnonzero(marker > 0)]
         self._check_sides(sample.X[:, 0], rows.time > start)
         self.bandwidth_ = self._read_bandwidth() or choose_bandwidth(
-            marker, rows.time, rows.event > 0, rows.weight
+            marker, rows.time, rows.event > 0, rows.weight, rows.cluster
         )
         width = max(self.bandwidth_, _FINEST * np.abs(marker).max())
         # Ranks tell the distinct rows apart for the bootstrap, in any unit of the marker.
@@ -214,6 +219,7 @@ class ThresholdQRL(InferenceMixin):
                     f"{counted(at_risk, 'subject')} at risk, so intervals may cover less often "
                     "than stated. Choose a smaller quantile or an earlier t0."
                 )
+        correlation = self._correlation()
         if method == "bootstrap":
             refit = partial(_refit, self._curves, self._members, quantile)
             # Multipliers never empty a window, and so understate the variance of sparse ones.
@@ -221,9 +227,24 @@ class ThresholdQRL(InferenceMixin):
             least = np.minimum(most, [curve.end for curve in self._curves])
             both = self._estimate[:2]
             parts = [OpenBootstrap(both[[k]], least[:, [k]], most[:, [k]]) for k in range(2)]
-            return TwoSides([*parts, Ratio(PercentileContrast(both, least, most, ratio=True))])
+            return TwoSides(
+                [*parts, Ratio(PercentileContrast(both, least, most, ratio=True))], correlation
+            )
         sides = [score_test(curve, quantile) for curve in self._curves]
-        return TwoSides([*sides, Ratio(StepContrast(sides, ratio=True, interpolate=True))])
+        ratio = StepContrast(sides, ratio=True, interpolate=True, correlation=correlation)
+        return TwoSides([*sides, Ratio(ratio)], correlation)
+
+    def _correlation(self) -> Array | None:
+        """Correlate the two quantiles, if some cluster lies on both sides."""
+        cluster, quantile = self._sample.cluster, self._estimand.quantile
+        if cluster is None or not np.isin(*(cluster[side] for side in self._members)).any():
+            return None
+        influences = [
+            Influence(side, curve.sample.sampling, curve.quantile_influence(quantile)[:, None])
+            for curve, side in zip(self._curves, self._members, strict=True)
+        ]
+        n_events = np.array([np.count_nonzero(curve.survivors.event) for curve in self._curves])
+        return kept_apart(cluster_correlation(influences, cluster), n_events)
 
     def _influence(self, quantities: Quantities) -> Influence | None:
         quantile, sample = self._estimand.quantile, self._sample

@@ -1,4 +1,4 @@
-"""Inference on two independent quantiles and their ratio."""
+"""Inference on two quantiles and their ratio."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 
 from qrlearn._inference.contrasts.base import Contrast
 from qrlearn._inference.quantities import Linear, Quantities
-from qrlearn._inference.statistic import Statistic
+from qrlearn._inference.statistic import Statistic, mahalanobis
 from qrlearn._parallel import Workers
 from qrlearn._utils import Array, divide
 
@@ -60,11 +60,14 @@ class Ratio(Statistic):
 class TwoSides(Statistic):
     """One statistic for each entry of `with_ratio`. Its quantities must be `Picked`.
 
-    Any two entries fix both quantiles, which are independent, so their statistics add up.
+    Any two entries fix both quantiles, whose statistics add up: as signed roots, in the metric of
+    their `correlation`, if they are not independent.
     """
 
-    def __init__(self, parts: Sequence[Statistic]) -> None:
-        self._parts = parts
+    _correlation: Array | None = None
+
+    def __init__(self, parts: Sequence[Statistic], correlation: Array | None = None) -> None:
+        self._parts, self._correlation = parts, correlation
         self.estimate = np.concatenate([part.estimate for part in parts])
 
     def profile(self, quantities: Quantities, values: Array) -> float:
@@ -76,7 +79,11 @@ class TwoSides(Statistic):
             ratio = null.pop(2)
             null |= {1: null[0] * ratio} if 0 in null else {0: divide(null[1], ratio)}
         parts = [self._parts[k].profile_many(_ITSELF, value[:, None]) for k, value in null.items()]
-        return np.where((points < 0).any(axis=1), np.inf, np.sum(parts, axis=0))
+        total = np.sum(parts, axis=0)
+        if self._correlation is not None and len(null) > 1:
+            signs = [np.where(value < self.estimate[k], -1, 1) for k, value in null.items()]
+            total = mahalanobis((np.sqrt(parts) * signs).T, self._correlation)
+        return np.where((points < 0).any(axis=1), np.inf, total)
 
     def intervals(self, quantities: Quantities, level: float, workers: Workers) -> Array:
         return self._ends("intervals", quantities, level, workers)

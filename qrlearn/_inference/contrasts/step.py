@@ -71,6 +71,8 @@ class StepContrast(Contrast):
         return inf_if_ruled_out(least)
 
     def interval(self, level: float) -> Array:
+        if not self._independent:
+            return super().interval(level)
         radius = np.sqrt(critical_value(level))
         if self._widths is None:
             return self._range(radius)

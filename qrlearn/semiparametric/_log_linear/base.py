@@ -226,7 +226,8 @@ class LogLinearQRL(InferenceMixin):
         """Kish's effective number of subjects in the estimating equation."""
         check_is_fitted(self)
         c = self._sandwich.equation.cohort
-        return float(divide(c.kept_weight.sum() ** 2, c.kept_weight @ c.kept))
+        each = c.kept if c.sampling.cluster is None else c.kept_weight
+        return float(divide(c.kept_weight.sum() ** 2, c.kept_weight @ each))
 
     def predict(self, X: Any) -> Array:
         """Predict the remaining time beyond ``t0``.

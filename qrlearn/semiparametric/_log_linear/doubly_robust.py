@@ -87,4 +87,4 @@ class DoublyRobustQRL(LogLinearQRL):
         self.verbose = verbose
 
     def _survivors(self, sample: Sample) -> Sample:
-        return sample.survivors(self._estimand.t0)
+        return sample.survivors(self._estimand.t0).joined()

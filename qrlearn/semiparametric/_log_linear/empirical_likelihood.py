@@ -49,6 +49,8 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
     "likelihood" is the published ratio, a step function whose minimum over the untested
     parameters is conservative. "smoothed" evens out the steps. The likelihood is that of the
     censored data with ``horizon=None, censoring="km"``, and otherwise that of the rows' influences.
+    With clusters or sampling weights, "smoothed" takes the likelihood of the clusters' influences,
+    and "likelihood" is divided by the design effect.
 
     References
     ----------
@@ -103,7 +105,8 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
     def _own_statistic(self, method: str) -> Statistic:
         self._warn_of_few_subjects()
         sandwich, c = self._sandwich, self._sandwich.equation.cohort
-        if c.pilot is None and type(c.censoring) is KaplanMeierCensoring:
+        is_published = c.pilot is None and type(c.censoring) is KaplanMeierCensoring
+        if is_published and (c.sampling.cluster is None or method == "likelihood"):
             problem = RegressionLikelihood.of_complete_rows(sandwich.equation)
             return (SmoothedRatio if method == "smoothed" else StepRatio)(sandwich, problem)
         if method == "smoothed":

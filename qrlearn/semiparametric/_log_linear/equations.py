@@ -77,7 +77,8 @@ class Cohort:
     def log_sample(self) -> Sample:
         """The rows, with logs for times."""
         entry = np.full(len(self.Z), -np.inf) if self.log_entry is None else self.log_entry
-        return Sample(self.log_time, self.event, entry, self.weight, self.Z, np.arange(len(entry)))
+        rows, cluster = np.arange(len(entry)), self.sampling.cluster
+        return Sample(self.log_time, self.event, entry, self.weight, self.Z, rows, cluster)
 
     def kept_at(self, fit: Array) -> Array:
         """Return the factor that each row deserves if its quantile is `fit`."""

@@ -8,10 +8,10 @@ import numpy as np
 
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
-from qrlearn._inference.variance import influence_covariance
+from qrlearn._inference.variance import design_effect, independent_terms, influence_covariance
 from qrlearn._survival.empirical_likelihood import EmpiricalLikelihood
-from qrlearn._survival.risk import scale_rows
-from qrlearn._utils import Array
+from qrlearn._survival.risk import gram, scale_rows
+from qrlearn._utils import Array, divide
 from qrlearn.semiparametric._log_linear.equations import ON_FIT
 from qrlearn.semiparametric._log_linear.likelihood_search import EXHAUSTIVE_DIMENSIONS, StepSearch
 from qrlearn.semiparametric._log_linear.regression_likelihood import RegressionLikelihood
@@ -27,17 +27,21 @@ _LOOKOUT = (1 / 4, 1 / 8, 1 / 16, 1 / 32)  # how far beyond an end to look, in s
 
 
 class ScoreRatio(SmoothedScore):
-    """Owen's likelihood ratio that the rows' terms in the smoothed score have mean 0."""
+    """Owen's likelihood ratio that the rows' terms in the smoothed score have mean 0.
+
+    With clusters, the terms are their totals.
+    """
 
     @cached_property
     def _likelihood(self) -> EmpiricalLikelihood:
-        return EmpiricalLikelihood.uncensored(self.sandwich.equation.cohort.weight)
+        c = self.sandwich.equation.cohort
+        return EmpiricalLikelihood.uncensored(independent_terms(c.kept, c.sampling)[1])
 
     def _calibrate(self, null: NullScore) -> float:
         sampling = self.sandwich.equation.cohort.sampling
-        ratio = self._likelihood.solve(null.influence).statistic
+        ratio = self._likelihood.solve(independent_terms(null.influence, sampling)[0]).statistic
         # The likelihood takes the terms' spread as it finds it, shrunk by the free parameters.
-        found = sampling.weight @ null.influence**2
+        found = influence_covariance(null.influence, sampling, diagonal=True)
         due = influence_covariance(
             scale_rows(null.inflation, null.influence), sampling, diagonal=True
         )
@@ -139,13 +143,30 @@ class StepRatio(SmoothedRatio):
         self, quantities: Quantities, values: Array, search: StepSearch, enough: float = 0.0
     ) -> float:
         contrast, scaled = unit_rows(quantities.jacobian(self.estimate), values)
+        effect = self._design_effect(contrast)
         if len(values) == len(self.estimate):
             least = self._at_point(np.linalg.solve(contrast, scaled))
         elif np.abs(contrast @ self.estimate - scaled).max() < ON_FIT:
             least = 0.0
         else:
-            least = search.least(*self._minimum(contrast, scaled)[1:], enough)
-        return float(self._score.hold_estimate(np.array([least]), quantities, values[None])[0])
+            least = search.least(*self._minimum(contrast, scaled)[1:], enough * effect)
+        return float(
+            self._score.hold_estimate(np.array([least / effect]), quantities, values[None])[0]
+        )
+
+    @cached_property
+    def _influence(self) -> Array:
+        s = self.sandwich
+        return s.equation.influence(s.beta, s.equation.cohort.Z) @ s.inverse_slope
+
+    def _design_effect(self, contrast: Array) -> float:
+        """Return the mean of the ratio under the null, over its degrees of freedom."""
+        sampling = self.sandwich.equation.cohort.sampling
+        if sampling.cluster is None:
+            return 1.0
+        influence = self._influence @ contrast.T
+        variances, axes = np.linalg.eigh(gram(influence, sampling.weight))
+        return design_effect(influence @ axes * np.sqrt(divide(1.0, variances)), sampling)
 
     def _rising(self, one: Quantities, unit: float) -> RisingProfile:
         centre, search = one.evaluate(self.estimate), StepSearch(self.problem)

@@ -86,7 +86,9 @@ def censoring_near(pilot: Pilot, cohort: Cohort, margin: float) -> Censoring:
     censored = (c.event == 0) & (c.log_time < limit)
     table = RiskTable.build(np.minimum(c.log_time, limit), censored, entry, fails_last=True)
     X = _with_curvature(c.Z[:, 1:], pilot.beta[1:], table, c.weight)
-    if type(c.censoring) is KaplanMeierCensoring and not depends_on(X, table, c.weight):
+    if type(c.censoring) is KaplanMeierCensoring and not depends_on(
+        X, table, c.weight, c.sampling.cluster
+    ):
         return c.censoring
     return fit_working_model(table, c.weight, X, table.times.searchsorted(c.log_time))
 

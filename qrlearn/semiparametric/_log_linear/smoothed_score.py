@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
-from qrlearn._inference.variance import influence_covariance
+from qrlearn._inference.variance import cluster_totals, design_effect, influence_covariance
 from qrlearn._optimize.newton import positive_inverse
 from qrlearn._survival.risk import gram, scale_rows
 from qrlearn._utils import Array
@@ -108,9 +108,12 @@ class SmoothedScore(Statistic):
 
     def _quadratic(self, null: NullScore) -> float:
         sampling = self.sandwich.equation.cohort.sampling
-        variance = influence_covariance(scale_rows(null.inflation, null.influence), sampling)
-        ratios, axes = np.linalg.eigh(variance - null.trend)
-        return float((null.score @ axes) ** 2 @ (1 / np.maximum(ratios, _LEAST_VARIANCE)))
+        influence = scale_rows(null.inflation, null.influence)
+        # The trend and the floor are those of independent rows, and so take the design effect.
+        effect = design_effect(influence, sampling)
+        variance = influence_covariance(influence, sampling)
+        ratios, axes = np.linalg.eigh(variance - effect * null.trend)
+        return float((null.score @ axes) ** 2 @ (1 / np.maximum(ratios, effect * _LEAST_VARIANCE)))
 
     def ceiling(self, contrast: Array, values: Array) -> float:
         """Bound a statistic, so that the estimate is always accepted.
@@ -224,6 +227,8 @@ class _Contrast:
         spread = directions.T @ (gram(c.Z, c.kept_weight) + c.trace) @ directions
         free = c.inverse_gram - directions @ positive_inverse(spread) @ directions.T
         leverage = np.einsum("ij,ij->i", c.Z @ free, c.Z) * c.kept
+        if c.sampling.cluster is not None:  # a cluster pulls on the fit as a whole
+            leverage = cluster_totals(leverage, c.sampling)[c.sampling.cluster]
         return 1 / np.sqrt(1 - np.clip(leverage, 0.0, _MOST_LEVERAGE))
 
 
