@@ -14,7 +14,13 @@ from qrlearn._comparison import GroupComparison, TimeComparison, compare_groups,
 from qrlearn._data.target import make_target
 from qrlearn._inference.region import ConfidenceRegion
 from qrlearn._inference.results import HypothesisTest
-from qrlearn._paths import PathComparison, ResidualLifePath, compare_paths, residual_life_path
+from qrlearn._paths import (
+    PathComparison,
+    ResidualLifePath,
+    compare_paths,
+    residual_life_path,
+    residual_life_table,
+)
 from qrlearn.nonparametric import (
     AalenJohansenQRL,
     KaplanMeierQRL,
@@ -70,6 +76,7 @@ __all__ = [
     "model_selection",
     "plotting",
     "residual_life_path",
+    "residual_life_table",
 ]
 
 _compat.serve_old_names()

@@ -9,6 +9,10 @@ from qrlearn._utils import Array
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLORS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+_MARKERS = "osDPXhp"  # for print in grey; triangles are kept for what runs off the scale
+_LINES = ["-", "--", ":", "-."]
+MOST_CURVES = 12  # a plot cannot tell more apart
+_LETTERS_AN_INCH, _LETTERS_A_KEY = 16, 7  # in a legend's small type
 AS_WRITTEN = {"parse_math": False}
 """The properties of any text that holds the user's words, in which $ starts no formula."""
 
@@ -22,6 +26,25 @@ def get_axes(ax: Any) -> Any:
     ax = plt.subplots(figsize=(6, 4), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def group_style(number: int, variant: int = 0) -> dict[str, str]:
+    """Return the look of a group in every plot. A `variant` is another curve of that group."""
+    turn, place = divmod(number, len(COLORS))
+    line = _LINES[(variant + turn) % len(_LINES)]
+    return {"color": COLORS[place], "marker": _MARKERS[place], "linestyle": line}
+
+
+def group_numbers(values: Any, labels: Sequence[Any]) -> list[int]:
+    """Number the groups for `group_style`. In a categorical, an absent group keeps its number."""
+    categories = list(getattr(getattr(values, "dtype", None), "categories", labels))
+    order = categories if len(categories) <= MOST_CURVES else list(labels)
+    return [order.index(label) for label in labels]
+
+
+def band_opacity(n_curves: int) -> float:
+    """Return a shade that stays light where all the curves' bands overlap."""
+    return min(0.15, 0.24 / n_curves)
 
 
 def with_unit(label: str, unit: str | None) -> str:
@@ -53,8 +76,17 @@ def draw_legend(parent: Any, keys: Sequence[tuple[str, Any]] | None = None, **st
 
 def legend_above(ax: Any, keys: Sequence[tuple[str, Any]] | None = None) -> None:
     """Put the legend over the axes, where it hides no data."""
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1.02), "borderaxespad": 0, "ncols": 3}
-    draw_legend(ax, keys, fontsize="small", columnspacing=1.2, **place)
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1.02), "borderaxespad": 0}
+    labels = ax.get_legend_handles_labels()[1] if keys is None else [label for label, _ in keys]
+    room = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * _LETTERS_AN_INCH
+    n_columns = next((n for n in range(len(labels), 1, -1) if _legend_width(labels, n) <= room), 1)
+    draw_legend(ax, keys, fontsize="small", columnspacing=1.2, ncols=n_columns, **place)
+
+
+def _legend_width(labels: Sequence[str], n_columns: int) -> int:
+    """Count the letters across a legend, which matplotlib fills column by column."""
+    columns = np.array_split([len(label) for label in labels], n_columns)
+    return sum(column.max() + _LETTERS_A_KEY for column in columns)
 
 
 def frame_limits(main: Array, extra: Array, null: float | None, log: bool) -> tuple[float, float]:

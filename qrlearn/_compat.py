@@ -173,6 +173,12 @@ def _upgrade_hazard_errors(state: State) -> State:
     return state | {"sampling": Sampling(state["fit"].weight)}
 
 
+def _upgrade_path_comparison(state: State) -> State:
+    for number, path in enumerate(state["paths"].values()):
+        path._group_number = number
+    return state | {"interpolated": None}
+
+
 # What turns a state of format 1 into today's, by today's name of the class or of a base class.
 # It reaches the classes in `_MOVED`, and the subclasses of `Stored`.
 _UPGRADES: dict[str, Callable[[State], State]] = {
@@ -183,6 +189,7 @@ _UPGRADES: dict[str, Callable[[State], State]] = {
     "LogLinearQRL": _upgrade_censoring,
     "LogLikelihood": partial(_rename, law="model"),
     "Optimum": partial(_rename, drift="divergence"),
+    "PathComparison": _upgrade_path_comparison,
     "RegressionLikelihood": _upgrade_regression_likelihood,
     "ReportedParameters": partial(_rename, law="model"),
     "SmoothedScore": _upgrade_smoothed_score,

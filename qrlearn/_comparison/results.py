@@ -33,7 +33,7 @@ class _Comparison(HypothesisTest, ABC):
         """Return the lines under the table."""
 
     def _method_line(self) -> str:
-        return f"Method: {self.method}{', with interpolated steps' if self.interpolated else ''}"
+        return method_line(self.method, self.interpolated)
 
     def _formatted(self) -> pd.DataFrame:
         table = self.to_frame().reindex(columns=_COLUMNS)
@@ -155,6 +155,11 @@ class TimeComparison(_Comparison):
     def _verdicts(self) -> list[str]:
         which = "these times" if self.df == len(self.times) - 1 else "the first and last time"
         return [_verdict(f"equality at {which}", self), self._method_line()]
+
+
+def method_line(method: str, interpolated: bool) -> str:
+    """Say how a comparison was made. Naming the method turns interpolation off, so say that too."""
+    return f"Method: {method}, {'with interpolated steps' if interpolated else 'not interpolated'}"
 
 
 def _verdict(claim: str, test: HypothesisTest) -> str:

@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
+from qrlearn._data.target import ROUNDING
 from qrlearn._data.vectors import as_series
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._estimators.view import ModelView
@@ -76,6 +77,17 @@ def _default_times(estimator: InferenceMixin, sample: Sample) -> Array:
     return np.linspace(
         start, weighted_quantile(events.time, events.weight, _PASSED), _DEFAULT_TIMES
     )
+
+
+def head_counts(sample: Sample, t0: float, cause: int | None) -> tuple[float, float]:
+    """Count those under observation just after `t0`, and the events of interest beyond it.
+
+    Frequency weights count subjects. Sampling weights do not, so each of their rows counts once.
+    """
+    weight = sample.weight if sample.cluster is None else np.ones(len(sample))
+    after = t0 * (1 + ROUNDING)  # a time that only rounding parts from t0 is tied with it
+    alive = weight * (sample.time > after)
+    return float(alive @ (sample.entry <= after)), float(alive @ (sample.event == (cause or 1)))
 
 
 def fit_chain(

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from qrlearn._axes import MOST_CURVES, group_numbers
 from qrlearn._comparison.fits import check_options
 from qrlearn._comparison.groups import compare_groups
+from qrlearn._comparison.results import method_line
 from qrlearn._compat import Stored
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
@@ -17,17 +19,26 @@ from qrlearn._data.target import read_target
 from qrlearn._data.vectors import check_length, read_labels, read_numbers
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inference import InferenceMixin
+from qrlearn._inference.results import annotated
 from qrlearn._inference.variance import correlation_of
 from qrlearn._parallel import one_blas_thread
-from qrlearn._paths.bands import band_level
+from qrlearn._paths.bands import band_level, sidak_level
 from qrlearn._paths.cells import read_grid, report
-from qrlearn._paths.drawing import COLUMNS, draw_paths
+from qrlearn._paths.drawing import COLUMNS, AtRisk, Curve, draw_paths
 from qrlearn._paths.fitting import fit_path
 from qrlearn._paths.path import ResidualLifePath
-from qrlearn._utils import Array, Notes, held_warnings, listing, relay_labelled
+from qrlearn._paths.table import ResidualLifeTable
+from qrlearn._utils import (
+    Array,
+    Notes,
+    first_of_each_kind,
+    held_warnings,
+    listing,
+    relay_labelled,
+    warn,
+)
 from qrlearn.exceptions import NotIdentifiedError
 
-_MOST_GROUPS = 12  # a plot cannot tell more curves apart
 _SCALE_LEVEL = 0.8  # of the intervals that give the scale: low enough that they are seldom open
 
 
@@ -42,6 +53,9 @@ class PathComparison(Stored):
         How each later group is set against the first.
     confidence_level : float
         The coverage of each pointwise interval, and of each curve's band as a whole.
+    interpolated : bool or None
+        Whether the contrasts smooth over the steps of their statistic. It is None in a comparison
+        that version 0.1.0 stored.
     """
 
     def __init__(
@@ -50,46 +64,62 @@ class PathComparison(Stored):
         contrasts: pd.DataFrame,
         contrast: str,
         confidence_level: float,
+        interpolated: bool | None,
     ) -> None:
         self.paths, self.contrast, self.confidence_level = paths, contrast, confidence_level
-        self._contrasts = contrasts
+        self._contrasts, self.interpolated = contrasts, interpolated
 
     def to_frame(self) -> pd.DataFrame:
-        """Tabulate the contrasts. Each group's own table is ``paths[group].predict_frame()``.
+        """Tabulate the contrasts, beside the groups' own residual lives.
 
         Returns
         -------
         pandas.DataFrame
             One row for each later ``group``, ``t0`` and ``quantile``, with the columns of
-            `ResidualLifePath.to_frame` and the pointwise ``pvalue`` for no difference.
+            `ResidualLifePath.to_frame` and the pointwise ``pvalue`` for no difference. Then come
+            ``group_estimate``, ``group_lower`` and ``group_upper``, and the same for the first
+            group as ``reference_estimate`` and so on. With strata, ``homogeneity_pvalue`` tests
+            that they have a contrast in common.
         """
         return self._contrasts.copy()
 
-    def plot(self, *, against: str | None = None, unit: str | None = None, ax: Any = None) -> Any:
+    def plot(
+        self,
+        *,
+        against: str | None = None,
+        unit: str | None = None,
+        at_risk: bool = True,
+        ax: Any = None,
+    ) -> Any:
         """Draw each group's residual life with its band.
 
         Parameters
         ----------
-        against, unit, ax : optional
+        against, unit, at_risk, ax : optional
             As for `ResidualLifePath.plot`.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        curves = [(str(group), path.predict_frame()) for group, path in self.paths.items()]
+        curves = [self._curve(g, str(g), path.predict_frame()) for g, path in self.paths.items()]
         label = next(iter(self.paths.values()))._label(unit)
-        level = self.confidence_level
-        return draw_paths(ax, curves, against, level, unit, label, floor=0.0)
+        level, counts = self.confidence_level, self._counts() if at_risk else []
+        return draw_paths(ax, curves, against, level, unit, label, at_risk=counts, floor=0.0)
 
     def plot_contrast(
-        self, *, against: str | None = None, unit: str | None = None, ax: Any = None
+        self,
+        *,
+        against: str | None = None,
+        unit: str | None = None,
+        at_risk: bool = True,
+        ax: Any = None,
     ) -> Any:
         """Draw each later group's ratio to the first, or its difference from it, with its band.
 
         Parameters
         ----------
-        against, unit, ax : optional
+        against, unit, at_risk, ax : optional
             As for `ResidualLifePath.plot`.
 
         Returns
@@ -98,16 +128,40 @@ class PathComparison(Stored):
         """
         ratio, (first, *later), frame = self.contrast == "ratio", self.paths, self._contrasts
         sign = "/" if ratio else "−"
-        curves = [(f"{group} {sign} {first}", frame[frame["group"] == group]) for group in later]
+        curves = [self._curve(g, f"{g} {sign} {first}", frame[frame["group"] == g]) for g in later]
         what = self.paths[first]._label(None if ratio else unit)
         label = f"{'Ratio of' if ratio else 'Difference in'} {what[0].lower()}{what[1:]}"
         label += f"\n{curves[0][0]}" if len(curves) == 1 else ""
-        level = self.confidence_level
-        return draw_paths(ax, curves, against, level, unit, label, null=float(ratio), log=ratio)
+        style: dict[str, Any] = {"null": float(ratio), "log": ratio}
+        style["at_risk"] = self._counts() if at_risk else []
+        return draw_paths(ax, curves, against, self.confidence_level, unit, label, **style)
+
+    def _curve(self, group: Any, name: str, frame: pd.DataFrame) -> Curve:
+        return Curve(name, frame, self.paths[group]._group_number)
+
+    def _counts(self) -> list[AtRisk]:
+        return [line for group, path in self.paths.items() for line in path._counts(str(group))]
+
+    def _printed(self) -> ResidualLifeTable:
+        (first, path), frame = next(iter(self.paths.items())), self._contrasts
+        axes = ["group", "t0", "quantile"][: 2 + (len(path.quantile) > 1)]
+        own = {"reference_estimate": "reference", "group_estimate": "own"}
+        shown = [*own, *COLUMNS, "pvalue", "homogeneity_pvalue"]
+        names = own | {"estimate": self.contrast}
+        table = frame.set_index(axes).filter(shown).rename(columns=names)
+        heading = f"{path._label(None)}: each group's {self.contrast} against group {first!r}"
+        notes = [f"{100 * self.confidence_level:g}% pointwise intervals and simultaneous bands"]
+        if "homogeneity_pvalue" in frame:
+            notes.append(f"The {self.contrast} is within strata; the groups' own values pool them.")
+        if self.interpolated is not None:
+            notes.append(method_line(path.method, self.interpolated))
+        return annotated(ResidualLifeTable(table), [heading], notes)
 
     def __repr__(self) -> str:
-        table = self._contrasts.to_string(index=False, float_format="{:.4g}".format)
-        return f"{self.contrast.capitalize()} against group {next(iter(self.paths))!r}\n{table}"
+        return repr(self._printed())
+
+    def _repr_html_(self) -> str:
+        return self._printed().html()
 
 
 @public_call
@@ -120,8 +174,10 @@ def compare_paths(
     t0: Any = None,
     quantile: Any = None,
     contrast: str = "ratio",
+    strata: Any = None,
     method: str | None = None,
     confidence_level: float = 0.95,
+    interpolate: bool | None = None,
     sample_weight: Any = None,
     n_jobs: int | None = None,
     verbose: int | None = None,
@@ -142,8 +198,14 @@ def compare_paths(
         The grid, as for `residual_life_path`.
     contrast : {"ratio", "difference"}, default="ratio"
         A later group over the first, or a later group less the first.
+    strata : array-like of shape (n_samples,), optional
+        Each row's stratum. The contrast is then the one that the strata have in common, with its
+        own test, and its band assumes the worst correlation. Each group's own path pools the
+        strata, so it is not adjusted for them.
     method, confidence_level, sample_weight, n_jobs, verbose : optional
         As for `residual_life_path`.
+    interpolate : bool, optional
+        As for `compare_groups`.
 
     Returns
     -------
@@ -157,7 +219,7 @@ def compare_paths(
     >>> compare_paths(KaplanMeierQRL(), times, groups, t0=[0, 2]).to_frame()["estimate"].tolist()
     [2.0, 2.0]
     """
-    check_options(estimator, "compare_paths", method, None)
+    check_options(estimator, "compare_paths", method, interpolate)
     options.check_choice(contrast, "contrast", ("ratio", "difference"))
     y = read_target(y)
     weight: Array = np.ones(len(y))
@@ -165,8 +227,10 @@ def compare_paths(
         weight = read_numbers(sample_weight, "sample_weight")
         check_length("sample_weight", len(weight), len(y))
     codes, labels = read_labels(groups, "groups", len(y))
-    if not 2 <= len(labels) <= _MOST_GROUPS:
-        raise ValueError(f"groups must have 2 to {_MOST_GROUPS} labels, not {listing(labels)}.")
+    if not 2 <= len(labels) <= MOST_CURVES:
+        raise ValueError(f"groups must have 2 to {MOST_CURVES} labels, not {listing(labels)}.")
+    if strata is not None:
+        strata = pd.Categorical.from_codes(*read_labels(strata, "strata", len(y)))
     sample = read_sample(y, weight)
     weight = np.bincount(sample.rows, sample.weight, len(y))  # what is left out is said once
     with held_warnings():
@@ -181,7 +245,7 @@ def compare_paths(
         verbose=verbose,
     )
 
-    paths, said, raised = {}, {}, []
+    paths, said, raised, numbers = {}, {}, [], group_numbers(groups, labels)
     for code, label in enumerate(labels):
         rows = codes == code
         with held_warnings() as notes:
@@ -192,12 +256,13 @@ def compare_paths(
                     y[rows],
                     sample_weight=weight[rows],
                     notes_in=f".paths[{label!r}].cells['note']",
+                    group_number=numbers[code],
                 )
             except NotIdentifiedError as error:
                 raise NotIdentifiedError(f"Group {label!r}: {error}") from error
         raised.append((f"Group {label!r}", notes))
     relay_labelled(raised)
-    tables = []
+    tables, interpolated = [], False
     for code, label in enumerate(labels[1:], 1):
         rows = np.isin(codes, (0, code))
         pair = pd.Categorical.from_codes(codes[rows], labels)
@@ -206,42 +271,82 @@ def compare_paths(
             y=y[rows],
             groups=pair,
             contrast=contrast,
+            strata=None if strata is None else strata[rows],
             method=method,
+            interpolate=interpolate,
             sample_weight=weight[rows],
         )
         both, known = (paths[labels[0]], paths[label]), said[labels[0]] | said[label]
-        tables.append(_contrast_path(*both, compare, contrast == "ratio", known))
-        tables[-1].insert(0, "group", [label] * len(tables[-1]))
-    return PathComparison(paths, pd.concat(tables, ignore_index=True), contrast, confidence_level)
+        table, smoothed = _contrast_path(*both, compare, contrast == "ratio", strata is None, known)
+        table.insert(0, "group", [label] * len(table))
+        tables.append(table)
+        interpolated |= smoothed
+    with held_warnings() as notes:
+        own = {label: _own_values(path) for label, path in paths.items()}
+    for note in first_of_each_kind(notes):
+        if not any(note.kind in kinds for kinds in said.values()):
+            note.relay()
+    reference = own.pop(labels[0]).add_prefix("reference_")
+    tables = [
+        table.join([values.add_prefix("group_"), reference])
+        for table, values in zip(tables, own.values(), strict=True)
+    ]
+    contrasts = pd.concat(tables, ignore_index=True)
+    return PathComparison(paths, contrasts, contrast, confidence_level, interpolated)
+
+
+def _own_values(path: ResidualLifePath) -> pd.DataFrame:
+    return path.predict_frame()[COLUMNS[:3]]
 
 
 def _contrast_path(
-    first: ResidualLifePath, second: ResidualLifePath, compare: Any, ratio: bool, said: set[str]
-) -> pd.DataFrame:
-    """Tabulate the contrast. The groups' own paths have passed on the warnings of kinds `said`."""
+    first: ResidualLifePath,
+    second: ResidualLifePath,
+    compare: Any,
+    ratio: bool,
+    pooled: bool,
+    said: set[str],
+) -> tuple[pd.DataFrame, bool]:
+    """Tabulate the contrast, and tell whether it interpolated. With strata it is not `pooled`.
+
+    The groups' own paths have passed on the warnings of kinds `said`.
+    """
     both = np.intersect1d(first._fitted, second._fitted)
-    values = np.full((len(first.cells), len(COLUMNS) + 1), np.nan)
+    columns = [*COLUMNS, "pvalue", "homogeneity_pvalue"]
+    values, interpolated = np.full((len(first.cells), len(columns)), np.nan), ()
     if len(both):
         level = first.confidence_level
-        with one_blas_thread():
-            levels = level, band_level(_contrast_correlation([first, second], both, ratio), level)
+        band = sidak_level(level, len(both))  # the paths say nothing of correlation within strata
+        if pooled:
+            with one_blas_thread():
+                band = band_level(_contrast_correlation([first, second], both, ratio), level)
         models = [clone(first.estimators[cell]) for cell in both]
-        found = first._map(partial(_contrast, compare, levels), models, "Contrasts")
-        values[both], notes = zip(*found, strict=True)
+        found = first._map(partial(_contrast, compare, (level, band)), models, "Contrasts")
+        values[both], interpolated, notes = zip(*found, strict=True)
         fresh = [[note for note in some if note.kind not in said] for some in notes]
         report([first._labels[first._fitted.index(cell)] for cell in both], fresh)
-    table = pd.DataFrame(values, columns=[*COLUMNS, "pvalue"])
-    identified = first.cells["identified"] & second.cells["identified"]
-    return first.cells[["t0", "quantile"]].join(table).assign(identified=identified)
+    table = first.cells[["t0", "quantile"]].join(pd.DataFrame(values, columns=columns))
+    identified = np.isfinite(table["estimate"]) & ((table["estimate"] > 0) | (not ratio))
+    if pooled:
+        identified = first.cells["identified"] & second.cells["identified"]
+        del table["homogeneity_pvalue"]
+    table.insert(table.columns.get_loc("pvalue") + 1, "identified", identified)
+    return table, any(interpolated)
 
 
 def _contrast(
     compare: Any, levels: tuple[float, float], model: InferenceMixin
-) -> tuple[Array, Notes]:
+) -> tuple[Array, bool, Notes]:
     with held_warnings() as notes:
-        point, band = (compare(model, confidence_level=level) for level in levels)
+        try:
+            point, band = (compare(model, confidence_level=level) for level in levels)
+        except NotIdentifiedError as error:  # a stratum can run out before its group does
+            warn(str(error))
+            return np.full(len(COLUMNS) + 2, np.nan), False, notes
     ends = *point.confidence_interval, *band.confidence_interval
-    return np.array([point.estimate, *ends, point.pvalue]), notes
+    homogeneity = point.homogeneity.pvalue if point.homogeneity else np.nan
+    pvalues = (point.common or point).pvalue, homogeneity
+    return np.array([point.estimate, *ends, *pvalues]), point.interpolated, notes
 
 
 def _contrast_correlation(paths: list[ResidualLifePath], cells: Array, ratio: bool) -> Array:

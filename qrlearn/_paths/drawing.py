@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qrlearn._axes import (
-    COLORS,
+    AS_WRITTEN,
+    band_opacity,
     draw_legend,
     frame_limits,
     get_axes,
+    group_style,
     legend_above,
     set_labels,
     use_ratio_scale,
@@ -21,7 +23,26 @@ from qrlearn._data.options import check_choice
 from qrlearn._utils import Array
 
 COLUMNS = ["estimate", "lower", "upper", "band_lower", "band_upper"]
-_LINES = ["-", "--", ":", "-."]
+_POINTWISE_OPACITY = 0.22
+_MOST_MARKERS = 25  # on one curve; more would merge into a thick line
+_ROW = 11  # points from one line of small type, or of marks, to the next
+_DIGITS_AN_INCH = 12  # in that type, with room to spare
+
+
+class Curve(NamedTuple):
+    """A table to draw, with its name in the legend and its number for `group_style`."""
+
+    name: str
+    frame: pd.DataFrame
+    number: int
+
+
+class AtRisk(NamedTuple):
+    """A group's numbers at risk, indexed by t0."""
+
+    name: str
+    counts: pd.Series
+    number: int
 
 
 def residual_life_label(quantiles: Array, unit: str | None, cause: int | None) -> str:
@@ -52,54 +73,103 @@ def panels(axes: Any, count: int) -> list[Any]:
 
 def draw_paths(
     ax: Any,
-    frames: Sequence[tuple[str, pd.DataFrame]],
+    curves: Sequence[Curve],
     against: str | None,
     level: float,
     unit: str | None,
     ylabel: str,
     *,
+    at_risk: Sequence[AtRisk] = (),
     null: float | None = None,
     log: bool = False,
     floor: float | None = None,
     legend: bool = True,
     shared_legend: bool = False,
 ) -> Any:
-    """Draw named tables of a path. An open end runs off the edge; a missing cell is marked."""
+    """Draw the tables of a path against t0 or the quantile."""
+    first = curves[0].frame
     if against is None:
-        against = "t0" if frames[0][1]["t0"].nunique() > 1 else "quantile"
-        against = against if frames[0][1][against].notna().all() else "t0"
-    curves = _curves(frames, check_choice(against, "against", ("t0", "quantile")))
+        against = "t0" if first["t0"].nunique() > 1 else "quantile"
+        against = against if first[against].notna().all() else "t0"
+    lines = _split(curves, check_choice(against, "against", ("t0", "quantile")))
     ax = get_axes(ax)
-    values = np.vstack([frame[COLUMNS].to_numpy() for _, frame, _ in curves])
+    keys = draw_curves(ax, lines, against, level, null=null, log=log, floor=floor)
+    xlabel = with_unit("Time already survived, t₀", unit) if against == "t0" else "Quantile"
+    set_labels(ax, xlabel, ylabel)
+    if at_risk and against == "t0":
+        _write_at_risk(ax, at_risk)
+    if legend and shared_legend:
+        draw_legend(ax.figure, keys, loc="outside upper center", fontsize="small", ncols=5)
+    elif legend:
+        legend_above(ax, keys)
+    return ax
+
+
+def draw_curves(
+    ax: Any,
+    lines: Sequence[tuple[str, pd.DataFrame, dict[str, str]]],
+    against: str,
+    level: float | None,
+    *,
+    null: float | None = None,
+    log: bool = False,
+    floor: float | None = None,
+    joined: bool = True,
+) -> list[tuple[str, Any]]:
+    """Draw named and styled tables, and return the keys of their legend.
+
+    A table has the first three of `COLUMNS` or all five. An open end runs off the frame. A point
+    without an estimate is marked at the top, and never among the values. Points that are not
+    `joined` get a bar each.
+    """
+    values = np.vstack([frame.filter(COLUMNS).to_numpy() for _, frame, _ in lines])
     low, high = _limits(values, null, log)
     low = low if floor is None else floor
     if log:
         use_ratio_scale(ax, "y", low, high)
     if null is not None:
         ax.axhline(null, color="0.4", linewidth=0.8, zorder=1)
-    keys: list[tuple[str, Any]] = []
-    for place, (name, frame, style) in enumerate(curves):
+    opacity, alone = band_opacity(len(lines)), len(lines) == 1
+    bottom, keys = 0 if log else -np.inf, []
+    remarks: dict[str, str] = {}
+    for place, (name, frame, style) in enumerate(lines):
         x, color, estimate = frame[against].to_numpy(), style["color"], frame["estimate"]
         # A quantile that is never reached still has a lower end.
-        ends = frame[COLUMNS[1:]].where(estimate.notna(), axis=0).to_numpy().T
+        ends = frame.filter(COLUMNS[1:]).where(estimate.notna(), axis=0).to_numpy().T
         finite = estimate.where(frame["identified"])
-        keys.append((name, ax.plot(x, finite, marker="o", markersize=3.5, **style)[0]))
-        _shade(ax, x, ends[2:], low, high, color, 0.15)
-        if len(curves) == 1:
-            _shade(ax, x, ends[:2], low, high, color, 0.22)
-        aside = 6 * (place - (len(curves) - 1) / 2)
-        _mark(ax, x[ends[3] > high], 1.0, aside, "^", color)
-        _mark(ax, x[ends[2] < low], 0.0, aside, "v", color)
-        _mark(ax, x[~frame["identified"].to_numpy()], 0.0, aside, "x", color)
-    xlabel = with_unit("Time already survived, t₀", unit) if against == "t0" else "Quantile"
-    set_labels(ax, xlabel, ylabel)
+        look = style | {"markersize": 3.5 * (len(x) <= _MOST_MARKERS)}
+        look |= {} if joined else {"linestyle": "", "markersize": 5}
+        keys.append((name, ax.plot(x, finite, **look)[0]))
+        if joined:
+            _shade(ax, x, ends[-2:], low, high, color, opacity, outlined=not alone)
+        else:
+            ax.vlines(x, *np.clip(ends[-2:], low, high), color=color)
+        if alone and len(ends) > 2:
+            _shade(ax, x, ends[:2], low, high, color, _POINTWISE_OPACITY)
+        aside, known = 6 * (place - (len(lines) - 1) / 2), finite.notna().to_numpy()
+        for remark, where, edge, marker in [
+            ("Open end", known & np.isposinf(ends[-1]), 1, "^"),
+            ("Open end", known & (ends[-2] == bottom), 0, "v"),
+            ("Off the scale", known & (high < ends[-1]) & (ends[-1] < np.inf), 1, "2"),
+            ("Off the scale", known & (low > ends[-2]) & (ends[-2] > bottom), 0, "1"),
+            ("Not reached", ~known & estimate.notna(), 1, "x"),
+            ("No estimate", estimate.isna(), 1, "$?$"),
+        ]:
+            if where.any():
+                _mark(ax, _thinned(x, np.asarray(where)), edge, aside, marker, color)
+                remarks.setdefault(remark, marker)
     ax.set_ylim(low, high)
-    along = frames[0][1][against]
+    along = lines[0][1][against]
     ax.update_datalim([(along.min(), low), (along.max(), low)])  # with the unidentified cells
     ax.autoscale_view(scaley=False)
-    if legend:
-        _legend(ax, keys, values, (low, high), level, shared_legend)
-    return ax
+    color = lines[0][2]["color"] if alone else "0.3"
+    shades = {"pointwise": opacity}
+    if values.shape[1] == len(COLUMNS):
+        shades = {"pointwise": opacity + _POINTWISE_OPACITY} if alone else {}
+        shades["simultaneous"] = opacity
+    if level is not None:
+        keys += _interval_keys(shades if joined else None, level, color, outlined=not alone)
+    return keys + _remark_keys(remarks, color)
 
 
 def _limits(values: Array, null: float | None, log: bool) -> tuple[float, float]:
@@ -117,70 +187,107 @@ def _limits(values: Array, null: float | None, log: bool) -> tuple[float, float]
     return frame_limits(main, room, null, log)
 
 
-def _curves(
-    frames: Sequence[tuple[str, pd.DataFrame]], against: str
-) -> list[tuple[str, pd.DataFrame, dict[str, str]]]:
+def _split(curves: Sequence[Curve], against: str) -> list[tuple[str, pd.DataFrame, dict[str, str]]]:
     """Split each table by the other axis. Colour tells the tables apart, if there are several."""
-    other, curves = "quantile" if against == "t0" else "t0", []
-    for j, (name, frame) in enumerate(frames):
+    other, lines = "quantile" if against == "t0" else "t0", []
+    several = len(curves) > 1
+    for name, frame, number in curves:
         parts = list(frame.groupby(frame[other].fillna(0.0)))  # a mean has no quantile
         for k, (value, part) in enumerate(parts):
             which = f"Quantile {value:g}" if other == "quantile" else f"t₀ = {value:g}"
-            names = [name] * (len(frames) > 1) + [which] * (len(parts) > 1)
-            color, line = (j, k + j // len(COLORS)) if len(frames) > 1 else (k, k // len(COLORS))
-            style = {"color": COLORS[color % len(COLORS)], "linestyle": _LINES[line % len(_LINES)]}
-            curves.append((", ".join(names) or "Estimate", part, style))
-    return curves
+            names = [name] * several + [which] * (len(parts) > 1)
+            style = group_style(number, k) if several else group_style(number + k)
+            lines.append((", ".join(names) or "Estimate", part, style))
+    return lines
 
 
 def _shade(
-    ax: Any, x: Array, ends: Array, low: float, high: float, color: str, alpha: float
+    ax: Any,
+    x: Array,
+    ends: Array,
+    low: float,
+    high: float,
+    color: str,
+    alpha: float,
+    outlined: bool = False,
 ) -> None:
+    """Fill a band. Thin edges let the eye follow one that overlaps others."""
+    from matplotlib.collections import LineCollection
+
     bottom = np.where(np.isneginf(ends[0]) | ((ends[0] == 0) & (low > 0)), low, ends[0])
     bottom = np.minimum(bottom, high)
     top = np.where(np.isposinf(ends[1]), high, ends[1])
     ax.fill_between(x, bottom, top, color=color, alpha=alpha, linewidth=0)
     known = np.r_[False, ~np.isnan(top), False]
     alone = known[1:-1] & ~known[:-2] & ~known[2:]  # a single cell has no area to fill
-    ax.vlines(x[alone], bottom[alone], top[alone], color=color, alpha=1.5 * alpha, linewidth=6)
+    ax.vlines(x[alone], bottom[alone], top[alone], color=color, alpha=0.3, linewidth=6)
+    if outlined:
+        edges = [np.column_stack([x, edge]) for edge in (bottom, top)]
+        ax.add_collection(LineCollection(edges, colors=color, linewidths=0.6, alpha=0.7), False)
+
+
+def _thinned(x: Array, where: Array) -> Array:
+    """Return the places to mark: on a fine grid, only every so many of them."""
+    return x[where][:: math.ceil(len(x) / _MOST_MARKERS)]
 
 
 def _mark(ax: Any, x: Array, edge: float, aside: float, marker: str, color: str) -> None:
     """Put marks on the lower (0) or upper (1) edge, `aside` points along so that all show."""
     from matplotlib.transforms import offset_copy
 
-    if len(x):
-        shifted = offset_copy(ax.get_xaxis_transform(), ax.figure, x=aside, units="points")
-        style = {"color": color, "markersize": 5, "clip_on": False, "zorder": 3}
-        ax.plot(x, np.full(len(x), edge), marker, transform=shifted, **style)
+    shifted = offset_copy(ax.get_xaxis_transform(), ax.figure, x=aside, units="points")
+    style = {"color": color, "markersize": 5, "clip_on": False, "zorder": 3, "linestyle": ""}
+    ax.plot(x, np.full(len(x), edge), marker=marker, transform=shifted, **style)
 
 
-def _legend(
-    ax: Any,
-    keys: list[tuple[str, Any]],
-    values: Array,
-    limits: tuple[float, float],
-    level: float,
-    shared: bool,
-) -> None:
+def _interval_keys(
+    shades: dict[str, float] | None, level: float, color: str, outlined: bool
+) -> list[tuple[str, Any]]:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    alone, known = len(keys) == 1, np.isfinite(values[:, 0])
-    color = COLORS[0] if alone else "0.3"
-    if alone:
-        keys.append((f"{100 * level:g}% pointwise", Patch(color=color, alpha=0.34, linewidth=0)))
-    keys.append((f"{100 * level:g}% simultaneous", Patch(color=color, alpha=0.15, linewidth=0)))
-    ends = values[~np.isnan(values[:, 0]), 3:]
-    outside = ends[(ends < limits[0]) | (ends > limits[1])]
-    is_open = (np.isinf(outside) | (outside == 0)).all()
-    for name, marker, needed in [
-        ("Open end" if is_open else "End off the scale", "^", len(outside)),
-        ("Not identified", "x", not known.all()),
-    ]:
-        if needed:
-            keys.append((name, Line2D([], [], color=color, marker=marker, markersize=5, ls="")))
-    if shared:
-        draw_legend(ax.figure, keys, loc="outside upper center", fontsize="small", ncols=5)
-    else:
-        legend_above(ax, keys)
+    if shades is None:
+        bar = Line2D([], [], color=color, marker="|", markersize=10, markeredgewidth=1.5, ls="")
+        return [(f"{100 * level:g}% interval", bar)]
+    edge: dict[str, Any] = {"edgecolor": color, "linewidth": 0.6 * outlined}
+    return [
+        (f"{100 * level:g}% {kind}", Patch(facecolor=(color, alpha), **edge))
+        for kind, alpha in shades.items()
+    ]
+
+
+def _remark_keys(remarks: dict[str, str], color: str) -> list[tuple[str, Any]]:
+    from matplotlib.lines import Line2D
+
+    return [
+        (remark, Line2D([], [], color=color, marker=marker, markersize=5, linestyle=""))
+        for remark, marker in remarks.items()
+    ]
+
+
+def _write_at_risk(ax: Any, groups: Sequence[AtRisk]) -> None:
+    """Write a line of counts for each group under the axis, at as many times as have room."""
+    times = groups[0].counts.index.to_numpy()
+    texts = [[f"{count:,.0f}" for count in group.counts] for group in groups]
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    widest = max(len(text) for line in texts for text in line)
+    gap, shown = np.ptp(ax.get_xlim()) * (widest + 1) / (_DIGITS_AN_INCH * inches), [0]
+    for k, time in enumerate(times):
+        if time - times[shown[-1]] >= gap:
+            shown.append(k)
+
+    def write(text: str, x: float, system: str, row: int, aside: float = 0, **style: Any) -> None:
+        place = {"xycoords": (system, ax.xaxis.label), "textcoords": "offset points"}
+        style |= {"va": "top", "fontsize": "small", "annotation_clip": False, **AS_WRITTEN}
+        ax.annotate(text, (x, 0), (aside, -3 - _ROW * row), **place, **style)
+
+    several = len(groups) > 1
+    half_a_count = 36 * (widest + 1) / _DIGITS_AN_INCH  # in points
+    margin: dict[str, Any] = {"ha": "right", "aside": -half_a_count}
+    if several:
+        write("At risk", times[0], "data", 0, **margin)
+    for row, (group, line) in enumerate(zip(groups, texts, strict=True), several):
+        color = group_style(group.number)["color"] if several else "black"
+        write(group.name if several else "At risk", times[0], "data", row, color=color, **margin)
+        for k in shown:
+            write(line[k], times[k], "data", row, ha="center", color=color)

@@ -22,7 +22,7 @@ from qrlearn._estimators.view import ModelView
 from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._parallel import Workers
 from qrlearn._paths.bands import sidak_level
-from qrlearn._paths.cells import Cell, fit_chain, read_grid, report
+from qrlearn._paths.cells import Cell, fit_chain, head_counts, read_grid, report
 from qrlearn._paths.path import ResidualLifePath
 from qrlearn._utils import brief, held_warnings
 from qrlearn.exceptions import NotIdentifiedError
@@ -106,8 +106,12 @@ def fit_path(
     verbose: int | None,
     *,
     notes_in: str,
+    group_number: int = 0,
 ) -> tuple[ResidualLifePath, set[str]]:
-    """Return the path, and the kinds of warning that its fits gave. `notes_in` says where."""
+    """Return the path, and the kinds of warning that its fits gave. `notes_in` says where.
+
+    `group_number` gives the path its colour.
+    """
     preprocessing = None
     if isinstance(estimator, Pipeline):
         steps: list[Any] = []
@@ -146,7 +150,10 @@ def fit_path(
     table = pd.DataFrame(
         [_describe(cell, sample, getattr(estimator, "cause", 1)) for cell in cells]
     )
-    path = ResidualLifePath(cells, table, len(y), method, level, workers, preprocessing)
+    at_risk = pd.Series([head_counts(sample, t, None)[0] for t in times], times)
+    path = ResidualLifePath(
+        cells, table, len(y), method, level, workers, preprocessing, at_risk, group_number
+    )
     return path, {note.kind for cell in cells for note in cell.notes}
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qrlearn._axes import MOST_CURVES
 from qrlearn._compat import Stored
 from qrlearn._data.calls import public_call
 from qrlearn._data.columns import count_rows, for_any_model
@@ -15,11 +16,9 @@ from qrlearn._inference.quantities import Quantities
 from qrlearn._parallel import Workers, one_blas_thread
 from qrlearn._paths.bands import band_level, correlations
 from qrlearn._paths.cells import Cell, report
-from qrlearn._paths.drawing import COLUMNS, draw_paths, panels, residual_life_label
+from qrlearn._paths.drawing import COLUMNS, AtRisk, Curve, draw_paths, panels, residual_life_label
 from qrlearn._utils import Array, Notes, held_warnings, listing, warn
 from qrlearn.exceptions import NotIdentifiedError
-
-_MOST_CURVES = 12  # a plot cannot tell more apart
 
 
 class ResidualLifePath(Stored):
@@ -43,6 +42,9 @@ class ResidualLifePath(Stored):
         The coverage of each pointwise interval, and of each band as a whole.
     """
 
+    _at_risk: pd.Series | None = None
+    _group_number = 0
+
     def __init__(
         self,
         cells: Sequence[Cell],
@@ -52,7 +54,10 @@ class ResidualLifePath(Stored):
         confidence_level: float,
         workers: Workers,
         preprocessing: Any,
+        at_risk: pd.Series,
+        group_number: int,
     ) -> None:
+        self._at_risk, self._group_number = at_risk, group_number
         self.cells, self.method, self.confidence_level = table, method, confidence_level
         self.t0, self.quantile = table["t0"].unique(), table["quantile"].unique()
         self.estimators = [cell.model for cell in cells]
@@ -104,6 +109,10 @@ class ResidualLifePath(Stored):
     def _label(self, unit: str | None) -> str:
         return residual_life_label(self.quantile, unit, self._views[0].estimand.cause)
 
+    def _counts(self, name: str = "") -> list[AtRisk]:
+        """Return the numbers at risk for a plot. A path that 0.1.0 stored has none."""
+        return [] if self._at_risk is None else [AtRisk(name, self._at_risk, self._group_number)]
+
     @public_call
     def predict(self, X: Any) -> Array:
         """Predict the remaining time at every cell.
@@ -154,6 +163,7 @@ class ResidualLifePath(Stored):
         against: str | None = None,
         ratio: bool = False,
         unit: str | None = None,
+        at_risk: bool = True,
         ax: Any = None,
     ) -> Any:
         """Draw parameters, or residual life, against ``t0`` or the quantile.
@@ -172,6 +182,8 @@ class ResidualLifePath(Stored):
             Draw coefficients as time or hazard ratios.
         unit : str, optional
             The unit of time, for the axis labels.
+        at_risk : bool, default=True
+            Write the numbers at risk under an axis of ``t0``.
         ax : matplotlib.axes.Axes or a sequence of them, optional
             One for all curves, or one a parameter. By default each gets a panel of a new figure.
 
@@ -180,16 +192,20 @@ class ResidualLifePath(Stored):
         matplotlib.axes.Axes, or an array of them for several panels
         """
         style: dict[str, Any] = {"against": against, "level": self.confidence_level, "unit": unit}
+        style["at_risk"] = self._counts() if at_risk else []
         if X is not None and params is not None:
             raise ValueError("Pass params to draw parameters, or X to draw predictions, not both.")
         if params is None and (X is not None or not self._views[0].feature_names):
             if ratio:
                 raise ValueError("ratio=True is for coefficients. For groups use compare_paths.")
-            if (n_rows := 1 if X is None else count_rows(X)) > _MOST_CURVES:
-                raise ValueError(f"X has {n_rows:,} rows; a plot shows up to {_MOST_CURVES}.")
+            if (n_rows := 1 if X is None else count_rows(X)) > MOST_CURVES:
+                raise ValueError(f"X has {n_rows:,} rows; a plot shows up to {MOST_CURVES}.")
             frame, size = self.predict_frame(X), len(self.cells)
             curves = [frame[start : start + size] for start in range(0, len(frame), size)]
-            named = [(_row_name(curve["row"].iloc[0]), curve) for curve in curves]
+            named = [
+                Curve(_row_name(curve["row"].iloc[0]), curve, number)
+                for number, curve in enumerate(curves, self._group_number)
+            ]
             label = self._label(unit)
             return draw_paths(ax, named, ylabel=label, floor=0.0, **style)
         return self._plot_parameters(params, ratio, ax, style)
@@ -219,7 +235,10 @@ class ResidualLifePath(Stored):
         axes = [ax] if together else panels(ax, len(names))
         groups = [names] if together else [[name] for name in names]
         for k, group in enumerate(groups):
-            curves = [(name, frame[frame["parameter"] == name]) for name in group]
+            curves = [
+                Curve(name, frame[frame["parameter"] == name], number)
+                for number, name in enumerate(group, self._group_number)
+            ]
             null = 1.0 if ratio else no_effect.get(group[0])
             is_time = set(group) <= {"residual_life", "below", "above"} and null is None
             if is_time:
