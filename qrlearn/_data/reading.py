@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from qrlearn._data.clusters import cluster_numbers
 from qrlearn._data.sample import LOWER, Sample
 from qrlearn._data.start_stop import check_unmarked
-from qrlearn._data.target import ROUNDING, read_target
+from qrlearn._data.target import read_target
+from qrlearn._data.times import restore_ties
 from qrlearn._data.vectors import check_length, read_numbers
 from qrlearn._utils import Array, counted, warn
 
@@ -38,7 +38,7 @@ def read_sample(
         if not (weight.any() or coded):  # a test fold may have no weight; its score says so
             raise ValueError("Every sample_weight is zero. Give some rows a positive weight.")
     names = [name for name in ("time", "entry", LOWER) if name in (target.dtype.names or ())]
-    times = _restore_ties(np.concatenate([target[name] for name in names]), t0)
+    times = restore_ties(np.concatenate([target[name] for name in names]), t0)
     clock = dict(zip(names, np.split(times, len(names)), strict=True))
     time, entry = clock["time"], clock.get("entry", np.zeros(n_rows))
     cluster = cluster_numbers(target)
@@ -67,23 +67,3 @@ def read_sample(
 def are_counts(weight: Array) -> bool:
     """Tell whether all the weights are whole, but for rounding."""
     return bool((np.abs(weight - np.rint(weight)) <= _WHOLE * weight).all())
-
-
-def _restore_ties(times: Array, t0: float) -> Array:
-    """Make equal again, in place, the times that rounding has parted from each other or `t0`.
-
-    Differences of decimal dates give 0.30000000000000004 beside 0.3. Left apart, they would put
-    censorings before tied events, and count a row that ends at `t0` as a survivor.
-    """
-    ordered = np.sort(times)
-    gap = np.diff(ordered)
-    close = np.flatnonzero((gap > 0) & (gap <= ROUNDING * ordered[1:]))
-    if len(close):
-        lower, upper = ordered[close], ordered[close + 1]
-        starts_run = np.r_[True, lower[1:] != upper[:-1]]
-        smallest = lower[starts_run][np.cumsum(starts_run) - 1]
-        position = pd.Index(upper).get_indexer(times)
-        times[position >= 0] = smallest[position[position >= 0]]
-    if 0 < t0 < np.finfo(np.float32).max.item():
-        times[(np.abs(times - t0) <= ROUNDING * t0) | (times == float(np.float32(t0)))] = t0
-    return times

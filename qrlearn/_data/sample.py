@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from qrlearn._data.start_stop import is_first, last_rows, successors
-from qrlearn._utils import Array, counted, divide, warn
+from qrlearn._data.times import ROUNDING, restore_ties
+from qrlearn._utils import Array, counted, divide, held_warnings, warn
 
 LOWER = "_lower"
 """The field in which a target that has been read keeps the lower bounds of its events."""
@@ -162,6 +163,35 @@ class Sample:
                 "late entrants in full."
             )
         return alive.take(alive.entry == 0)
+
+    def observed_at_ages(self, ages: Array) -> "Sample":
+        """Return the rows that are under observation at their own ages, on clocks that start there.
+
+        `ages` has one entry for each of the caller's rows. A start/stop row lasts to its subject's
+        end.
+        """
+        age, following = ages[self.rows], self.successors()
+        is_late = self.entry > age * (1 + ROUNDING)
+        if late := np.count_nonzero(is_late & is_first(following)):
+            warn(
+                f"{counted(late)} entered after their own t0, and cannot be used by a method "
+                "weighted for censoring. Give each row a t0 at or after its entry."
+            )
+        in_force = ~is_late & (self.time > age * (1 + ROUNDING))
+        rows = self._ending_as(following).take(in_force)
+        time = restore_ties(rows.time - age[in_force], 0.0)
+        return rows.replace(time=time, entry=np.zeros(len(rows)))
+
+    @property
+    def counts(self) -> Array:
+        """The number of subjects in each row, for a report. A sampling weight is not one."""
+        return self.weight if self.cluster is None else np.ones(len(self))
+
+    def census(self, t0: float, cause: int) -> tuple[float, float]:
+        """Count the survivors at `t0`, and their events of one cause."""
+        with held_warnings():  # it does not matter here which row continues which
+            alive = self.survivors(t0).joined()
+        return alive.counts.sum(), alive.counts @ (alive.event == cause)
 
     def distinct(self) -> tuple[Array, Array]:
         """Return one position for each distinct row, and each row's number among those.

@@ -74,3 +74,23 @@ def _as_numbers(values: Any, name: str, unit: str | None) -> tuple[pd.Series, bo
             )
         series = pd.Series(as_floats(pd.to_timedelta(series).dt.total_seconds()) / seconds)
     return series, kind in NUMERIC | DURATIONS
+
+
+def restore_ties(times: Array, t0: float) -> Array:
+    """Make equal again, in place, the times that rounding has parted from each other or `t0`.
+
+    Differences of decimal dates give 0.30000000000000004 beside 0.3. Left apart, they would put
+    censorings before tied events, and count a row that ends at `t0` as a survivor.
+    """
+    ordered = np.sort(times)
+    gap = np.diff(ordered)
+    close = np.flatnonzero((gap > 0) & (gap <= ROUNDING * ordered[1:]))
+    if len(close):
+        lower, upper = ordered[close], ordered[close + 1]
+        starts_run = np.r_[True, lower[1:] != upper[:-1]]
+        smallest = lower[starts_run][np.cumsum(starts_run) - 1]
+        position = pd.Index(upper).get_indexer(times)
+        times[position >= 0] = smallest[position[position >= 0]]
+    if 0 < t0 < np.finfo(np.float32).max.item():
+        times[(np.abs(times - t0) <= ROUNDING * t0) | (times == float(np.float32(t0)))] = t0
+    return times

@@ -28,7 +28,7 @@ class Tally(NamedTuple):
         """Count the survivors among some rows."""
         alive = (sample.time > estimand.t0) & among
         failed = alive & (sample.event == (estimand.cause or 1))
-        weights = (float(sample.weight[rows].sum()) for rows in (alive, failed))
+        weights = (float(sample.counts[rows].sum()) for rows in (alive, failed))
         return cls(int(alive.sum()), int(failed.sum()), *weights)
 
 
@@ -40,7 +40,9 @@ def describe(model: Any, estimand: Estimand) -> str:
     return f"{name} residual life" + (f" of cause {estimand.cause}" if estimand.cause else "")
 
 
-def heading(model: Any, estimand: Estimand, tally: Tally | None) -> list[str]:
+def heading(
+    model: Any, estimand: Estimand, tally: Tally | None, n_clusters: int | None = None
+) -> list[str]:
     """Write the lines, leaving out what a model stored by an earlier version does not know."""
     lines = [f"{describe(model, estimand)} at t0 = {estimand.t0:g} ({type(model).__name__})"]
     survivors = getattr(model, "n_survivors_", tally and tally.survivors)
@@ -52,6 +54,8 @@ def heading(model: Any, estimand: Estimand, tally: Tally | None) -> list[str]:
             if tally[:2] != tally[2:]:
                 line += f" (weighted: {tally.survivor_weight:.7g} and {tally.event_weight:.7g})"
         lines.append(line)
+    if n_clusters is not None:
+        lines.append(f"Robust variance, from {_counted(n_clusters, 'independent unit')}")
     if hasattr(model, "censoring_"):
         lines.append(f"Censoring model: {censoring_words(model.censoring_)}")
     return lines

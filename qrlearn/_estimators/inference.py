@@ -23,7 +23,7 @@ from qrlearn._inference.results import HypothesisTest, Summary, annotated
 from qrlearn._inference.statistic import NO_EVIDENCE, Statistic
 from qrlearn._inference.variance import Influence
 from qrlearn._parallel import Workers, one_blas_thread
-from qrlearn._utils import Array, brief, listing, warn
+from qrlearn._utils import Array, brief, held_warnings, listing, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 _LOW_LEVEL = 0.5  # an interval that is open on both sides even at this level says nothing
@@ -86,8 +86,10 @@ class InferenceMixin(BaseQRL):
             from_t0 = getattr(self, "landmark", True)
             used = (sample.survivors(self._estimand.t0) if from_t0 else sample).sampling
             self._n_clusters, self._reference = used.n_clusters, Reference.of(used)
-        on_time = Tally.of(sample, self._estimand, sample.entry <= self._estimand.t0)
-        self._tallies = on_time, Tally.of(sample, self._estimand)
+        with held_warnings():  # it does not matter here which row continues which
+            subjects = sample.joined()
+        on_time = Tally.of(subjects, self._estimand, subjects.entry <= self._estimand.t0)
+        self._tallies = on_time, Tally.of(subjects, self._estimand)
         return sample
 
     def _predict(self, X: Array) -> Array:
@@ -250,7 +252,7 @@ class InferenceMixin(BaseQRL):
                 effects = table.loc[table.index.isin(no_effect), ["estimate", "lower", "upper"]]
                 table[[ratio, "ratio_lower", "ratio_upper"]] = np.exp(effects)
         marked = [(name, float(self.params_[name])) for name in self._marked_parameters()]
-        lines = heading(self, self._estimand, self._tally())
+        lines = heading(self, self._estimand, self._tally(), self._n_clusters)
         return annotated(Summary(table), lines, self._summary_notes(), marked)
 
     def _summary_notes(self) -> list[str]:
@@ -313,8 +315,9 @@ class InferenceMixin(BaseQRL):
         values = parameters.to_user(parameters.evaluate(estimate))
         self.params_ = pd.Series(values, index=index, name="estimate")
 
-    def _method(self, method: str | None) -> str:
-        refused = () if self._n_clusters is None else self._needs_independent_rows
+    def _method(self, method: str | None, clustered: bool | None = None) -> str:
+        clustered = self._n_clusters is not None if clustered is None else clustered
+        refused = self._needs_independent_rows if clustered else ()
         allowed = [name for name in self._methods if name not in refused]
         if method is None:
             method = (allowed or self._methods)[0]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from qrlearn._estimators.inputs import Estimand
 from qrlearn._inference.bootstrap import Resampler
+from qrlearn._inference.few_clusters import Reference
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.variance import Influence
@@ -96,9 +97,17 @@ class ModelView:
 
     # ---- inference
 
-    def method(self, method: str | None) -> str:
-        """Check an inference method; None gives the default. The model need not be fitted."""
-        return self.model._method(method)
+    def method(self, method: str | None, clustered: bool | None = None) -> str:
+        """Check an inference method; None gives the default.
+
+        The model need not be fitted, if `clustered` says whether its rows will have clusters.
+        """
+        return self.model._method(method, clustered)
+
+    @property
+    def reference(self) -> Reference:
+        """What allows for few clusters. `intervals` has applied it, and `statistic` has not."""
+        return self.model._reference
 
     def statistic(self, method: str) -> Statistic:
         """Return the statistic behind a checked method."""

@@ -40,7 +40,7 @@ class Reference:
         """
         if np.isinf(self.df):
             return level
-        raised = float(chdtr(1, stdtrit(self.df, (1 + level) / 2) ** 2))
+        raised = float(chdtr(1, stdtrit(self.df, (1 + level) / 2) ** 2)) if self.df else 1.0
         return max(level, min(raised, 1 - 2 / (n_resamples + 1), _HIGHEST_LEVEL))
 
     def statistic(self, statistic: Any, n_tested: int = 1) -> Any:

@@ -11,11 +11,12 @@ from qrlearn._compat import Stored
 from qrlearn._data.calls import public_call
 from qrlearn._data.options import check_count, check_probability
 from qrlearn._docstrings import fill_docstring
+from qrlearn._inference.few_clusters import Reference
 from qrlearn._inference.statistic import critical_value
-from qrlearn._inference.variance import influence_covariance
+from qrlearn._inference.variance import cluster_weight, influence_covariance
 from qrlearn._survival.robust_scoring import RobustOutcomes
 from qrlearn._survival.scoring import cut_at_horizon, reliable_until, weighted_quantile
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, brief, counted, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.metrics._evaluation import Evaluation
 
@@ -110,7 +111,7 @@ def quantile_calibration(
     y_true: Any,
     y_pred: Any,
     *,
-    t0: float = 0.0,
+    t0: Any = 0.0,
     quantile: float = 0.5,
     cause: int = 1,
     sample_weight: Any = None,
@@ -124,7 +125,7 @@ def quantile_calibration(
     It should equal ``quantile``, overall and in each group of similar predictions; above it,
     the predictions are too long. With coarsely rounded times a true quantile overshoots by up
     to the share that fails at one time. The intervals allow for the fitted censoring model and
-    take the predictions as fixed, so use held-out rows.
+    for clusters, and take the predictions as fixed, so use held-out rows.
 
     Parameters
     ----------
@@ -151,7 +152,7 @@ def quantile_calibration(
     data = Evaluation.read(y_true, y_pred, t0, cause, sample_weight, censoring, X)
     rows, prediction = data.survivors, data.prediction
     if not len(rows):
-        raise NotIdentifiedError(f"Nobody is under observation beyond t0={t0:g}. Lower t0.")
+        raise NotIdentifiedError(f"Nobody is under observation beyond t0={brief(t0)}. Lower t0.")
     shares = _AugmentedShares(data) if data.is_robust else _WeightedShares(data)
     checked = prediction <= shares.horizon
     if not checked.any():
@@ -159,7 +160,7 @@ def quantile_calibration(
             "Every prediction lies beyond reliable follow-up, so none can be checked. Choose a "
             "smaller quantile, and make sure that y_pred counts from t0."
         )
-    if n_unchecked := float(rows.weight @ ~checked):
+    if n_unchecked := float(rows.counts @ ~checked):
         warn(
             f"The predictions for {counted(n_unchecked, 'survivor')} lie beyond reliable "
             "follow-up. They cannot be checked, and are left out of the calibration.",
@@ -167,16 +168,21 @@ def quantile_calibration(
         )
 
     def describe(members: Array) -> list[float]:
-        size = float(rows.weight @ members)
+        size = float(rows.counts @ members)
         median = weighted_quantile(prediction[members], rows.weight[members], 0.5)
         share, influence, effective = shares.among(members)
         if not effective:
             warn(f"All of the group with predictions near {median:g} were censored before them.")
             return [size, median, np.nan, 0.0, 1.0]
         variance = influence_covariance(influence, rows.sampling)
-        if 1e-12 < share < 1 - 1e-12:
+        sampling = rows.sampling.reweighted(rows.weight * members)
+        if 1e-12 < share < 1 - 1e-12 and variance > 0:
             effective = share * (1 - share) / variance
-        return [size, median, share, *_wilson(share, effective, level)]
+        else:
+            effective /= cluster_weight(sampling)
+        reference = Reference.of(sampling)
+        ends = _wilson(share, effective, reference.level(level)) if reference.df else (0.0, 1.0)
+        return [size, median, share, *ends]
 
     cuts = np.arange(1, min(n_bins, len(rows))) / min(n_bins, len(rows))
     edges = [weighted_quantile(prediction[checked], rows.weight[checked], cut) for cut in cuts]

@@ -1,22 +1,24 @@
 """Reading the arguments that all metrics share."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qrlearn._data import options
-from qrlearn._data.censoring import lists_columns, read_censoring, working_covariates
+from qrlearn._data.censoring import candidates, lists_columns, read_censoring, working_covariates
 from qrlearn._data.columns import ColumnCoder, as_table, count_rows
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
-from qrlearn._data.vectors import NUMERIC, as_floats, as_series, check_length, kind_of
+from qrlearn._data.vectors import NUMERIC, as_floats, as_series, check_length, kind_of, read_numbers
 from qrlearn._survival.censoring import Censoring, fit_censoring
 from qrlearn._survival.robust_scoring import RobustOutcomes
 from qrlearn._survival.scoring import Outcomes
 from qrlearn._utils import Array, counted, listing
+from qrlearn.metrics._own_age import entry_times
 
 
 @dataclass(frozen=True)
@@ -34,23 +36,26 @@ class Evaluation:
         cls, y: Any, y_pred: Any, t0: Any, cause: Any, sample_weight: Any, censoring: Any, X: Any
     ) -> "Evaluation":
         """Check the arguments."""
-        t0, cause = options.check_number(t0, "t0"), options.check_cause(cause)
+        cause = options.check_cause(cause)
         prediction = _read_predictions(y_pred)
         target = read_target(y, coded=True)
         if len(prediction) == 1:
             prediction = np.repeat(prediction, len(target))
         check_length("y_pred", len(prediction), len(target), "y_true")
+        observed = partial(_observed, target, sample_weight, _read_ages(t0, target), prediction)
         if isinstance(censoring, str) and censoring == "robust" and X is not None:
             check_length("X", count_rows(X), len(target))
-            survivors = read_sample(target, sample_weight, coded=True, t0=t0).observed_at(t0)
-            model = {"candidates": working_covariates(X, survivors)} if len(survivors) else {}
+            survivors = observed(None)
+            model = (
+                candidates(working_covariates(X, survivors), survivors) if len(survivors) else {}
+            )
             return cls(survivors, prediction[survivors.rows], cause, model, bool(model))
         coder, columns = None, None
         if X is not None and not (isinstance(censoring, str) and censoring == "km"):
             table, censoring = _used_columns(as_table(X), censoring)
             coder = ColumnCoder.learn(table)
             columns = coder.encode(table)
-        survivors = read_sample(target, sample_weight, columns, coded=True, t0=t0).observed_at(t0)
+        survivors = observed(columns)
         model = (
             read_censoring(censoring, survivors, coder, others=("robust",))
             if len(survivors)
@@ -68,6 +73,26 @@ class Evaluation:
         if self.is_robust:
             return RobustOutcomes(self.survivors, self.cause, self.censoring_model["candidates"])
         return Outcomes.of(self.survivors, self.cause, **self.censoring_model)
+
+
+def _read_ages(t0: Any, target: Array) -> float | Array:
+    if isinstance(t0, str) and t0 == "entry":
+        return entry_times(target)
+    if np.ndim(t0) == 0:
+        return options.check_number(t0, "t0")
+    ages = read_numbers(t0, "t0")
+    check_length("t0", len(ages), len(target), "y_true")
+    return ages
+
+
+def _observed(
+    target: Array, weight: Any, t0: float | Array, prediction: Array, X: Array | None
+) -> Sample:
+    """Return the rows in force at t0. Equal predictions help to tell which row continues which."""
+    sample = read_sample(target, weight, X, coded=True, t0=t0 if isinstance(t0, float) else 0.0)
+    marked = sample.replace(X=np.column_stack([sample.X, prediction[sample.rows]]))
+    rows = marked.observed_at(t0) if isinstance(t0, float) else marked.observed_at_ages(t0)
+    return rows.replace(X=rows.X[:, : sample.X.shape[1]])
 
 
 def _read_predictions(y_pred: Any) -> Array:

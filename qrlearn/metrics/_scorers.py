@@ -9,6 +9,7 @@ from typing import Any
 from sklearn.pipeline import Pipeline
 
 from qrlearn._compat import Stored
+from qrlearn._data import options
 from qrlearn._data.calls import public_call
 from qrlearn._data.columns import SCORING
 from qrlearn._data.routing import AsksForWeights
@@ -17,6 +18,7 @@ from qrlearn._estimators.view import ModelView
 from qrlearn._survival.scoring import d2_stand_in, score_for_search
 from qrlearn._utils import brief, held_warnings, setting
 from qrlearn.exceptions import ExtrapolationWarning
+from qrlearn.metrics._own_age import ages_at_entry, predict_at, with_ages
 from qrlearn.metrics._scores import concordance_index, d2_pinball_score, pinball_loss
 
 
@@ -44,17 +46,25 @@ class Scorer(AsksForWeights, Stored):
     metric: Callable[..., float]
     sign: int
     censoring: Any
+    t0: float | str | None = None
 
     @public_call
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         estimand = vars(estimand_of(estimator))
         accepted = inspect.signature(self.metric).parameters
         keywords = {name: value for name, value in estimand.items() if name in accepted}
+        if self.t0 is not None:
+            keywords["t0"] = ages_at_entry(X, y, sample_weight) if self.t0 == "entry" else self.t0
         with held_warnings() as notes, setting(SCORING, True):
-            prediction = estimator.predict(X)
+            if self.t0 is None:
+                prediction = estimator.predict(X)
+            else:
+                prediction = predict_at(estimator, X, keywords["t0"])
         for note in notes:
             if not issubclass(note.category, ExtrapolationWarning):  # the metric cuts at a horizon
                 note.relay()
+        if self.t0 == "entry" and isinstance(self.censoring, str) and self.censoring != "km":
+            X = with_ages(X, keywords["t0"])
         keywords |= {"sample_weight": sample_weight, "censoring": self.censoring, "X": X}
 
         def stand_in() -> float:
@@ -67,11 +77,12 @@ class Scorer(AsksForWeights, Stored):
         )
 
     def __repr__(self) -> str:
-        return f"make_scorer({self.metric.__name__}, censoring={self.censoring!r})"
+        at = "" if self.t0 is None else f", t0={self.t0!r}"
+        return f"make_scorer({self.metric.__name__}, censoring={self.censoring!r}{at})"
 
 
 def make_scorer(
-    metric: Callable[..., float] = d2_pinball_score, *, censoring: Any = "km"
+    metric: Callable[..., float] = d2_pinball_score, *, censoring: Any = "km", t0: Any = None
 ) -> Scorer:
     """Make a scorer for ``scoring=``, for which higher is better.
 
@@ -90,6 +101,10 @@ def make_scorer(
     censoring : "km", "robust", "cox", "auto" or list of columns, default="km"
         The model of censoring. It is fitted to the scored rows, with the columns that go into a
         pipeline, so all models get the same weights.
+    t0 : "entry" or float, optional
+        Score a model of the whole curve at each row's own entry time, or at one other time. With
+        "entry", the age joins the covariates of "robust", "cox" and "auto", and a start/stop row
+        that changes no covariate is not scored again.
 
     Returns
     -------
@@ -111,7 +126,14 @@ def make_scorer(
             "metric must be one of the functions d2_pinball_score, pinball_loss and "
             f"concordance_index of qrlearn.metrics, not {brief(metric)}."
         )
-    return Scorer(metric, -1 if metric is pinball_loss else 1, censoring)
+    if not (t0 is None or (isinstance(t0, str) and t0 == "entry")):
+        if not options.is_number(t0):
+            raise ValueError(
+                f"A scorer's t0 must be 'entry' or one number, not {brief(t0)}: it sees only some "
+                "of the rows. Pass each row's age as make_target(..., entry=age), with t0='entry'."
+            )
+        t0 = options.check_number(t0, "t0")
+    return Scorer(metric, -1 if metric is pinball_loss else 1, censoring, t0)
 
 
 d2_pinball_scorer = make_scorer(d2_pinball_score)

@@ -16,7 +16,7 @@ def pinball_loss(
     y_true: Any,
     y_pred: Any,
     *,
-    t0: float = 0.0,
+    t0: Any = 0.0,
     quantile: float = 0.5,
     cause: int = 1,
     sample_weight: Any = None,
@@ -37,8 +37,11 @@ def pinball_loss(
         count.
     y_pred : array-like of shape (n_samples,), or float
         The predicted quantiles, counted from ``t0``.
-    t0, quantile : float
-        What was predicted.
+    t0 : float, array-like of shape (n_samples,) or "entry", default=0.0
+        The time already survived: one for all, or each row's own. Of start/stop rows, the one in
+        force at ``t0`` counts, with the outcome of its subject's last row.
+    quantile : float, default=0.5
+        The quantile that was predicted.
     cause : int, default=1
         The cause of interest. After another cause it never comes.
     %(sample_weight)s
@@ -70,7 +73,7 @@ def d2_pinball_score(
     y_true: Any,
     y_pred: Any,
     *,
-    t0: float = 0.0,
+    t0: Any = 0.0,
     quantile: float = 0.5,
     cause: int = 1,
     sample_weight: Any = None,
@@ -109,7 +112,7 @@ def concordance_index(
     y_true: Any,
     y_pred: Any,
     *,
-    t0: float = 0.0,
+    t0: Any = 0.0,
     cause: int = 1,
     sample_weight: Any = None,
     censoring: Any = "km",

@@ -1,7 +1,7 @@
 """Scoring several models on the same folds."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,9 +14,11 @@ from sklearn.model_selection import check_cv
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
 from qrlearn._data.censoring import working_covariates
+from qrlearn._data.clusters import cluster_numbers
 from qrlearn._data.columns import count_rows, for_any_model
 from qrlearn._data.reading import read_sample
 from qrlearn._data.routing import fit_routed
+from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import as_series, check_length, read_numbers
 from qrlearn._docstrings import fill_docstring
@@ -28,12 +30,24 @@ from qrlearn._shared_state import captured_warnings
 from qrlearn._survival.censoring import depends_on
 from qrlearn._survival.risk import RiskTable
 from qrlearn._survival.scoring import UndefinedScoreWarning
-from qrlearn._utils import Array, Note, Notes, counted, held_warnings, listing, warn
+from qrlearn._utils import (
+    Array,
+    Note,
+    Notes,
+    brief,
+    counted,
+    held_warnings,
+    listing,
+    relay_labelled,
+    warn,
+)
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.metrics import concordance_index, d2_pinball_score, make_scorer, pinball_loss
+from qrlearn.metrics._own_age import ages_at_entry, entry_times, with_ages
 from qrlearn.metrics._scorers import Scorer, estimand_of
+from qrlearn.model_selection._clusters import check_whole, split_by_cluster, takes_groups
 from qrlearn.model_selection._split import EventStratifiedKFold
-from qrlearn.model_selection._table import ModelComparison
+from qrlearn.model_selection._table import ModelComparison, stacked
 
 _METRICS = {
     "d2_pinball": (d2_pinball_score, "D²"),
@@ -49,6 +63,7 @@ def compare_models(
     X: Any,
     y: Any,
     *,
+    t0: Any = None,
     cv: Any = 5,
     scoring: Any = "d2_pinball",
     censoring: Any = "auto",
@@ -73,8 +88,12 @@ def compare_models(
     X : array-like or data frame of shape (n_samples, n_features), or None
         Covariates.
     %(y)s
+    t0 : float, sequence of float or "entry", optional
+        The times at which to compare, in place of the models' own. Each model is fitted again for
+        each, on the same folds. "entry" scores models of the whole curve at each row's own entry.
     cv : int, splitter or iterable of (train, test), default=5
-        A number means that many folds of ``EventStratifiedKFold``.
+        A number means that many folds of ``EventStratifiedKFold``. The clusters of ``y`` stay
+        whole, here and in an inner search: a splitter that would part them is refused.
     scoring : {"d2_pinball", "neg_pinball_loss", "concordance"} or callable, default="d2_pinball"
         The score, or a function ``scorer(estimator, X, y)`` for which higher is better.
     censoring : "auto", "km", "robust", "cox" or list of columns, default="auto"
@@ -82,10 +101,11 @@ def compare_models(
         censoring depends on ``X``, and takes "robust" if it may and "km" if not. The table says
         which, and holds it as ``censoring``.
     sample_weight : array-like of shape (n_samples,), optional
-        Frequency weights, for each model's last step, for an inner search's scores and for the
+        Weights, for each model's last step, for an inner search's scores and for the
         score. An earlier step gets them if it has asked with ``set_fit_request``.
     groups : array-like of shape (n_samples,), optional
-        Cluster labels, for a splitter such as ``GroupKFold``, here and in an inner search.
+        Labels for a splitter such as ``GroupKFold``, here and in an inner search; by default the
+        clusters of ``y``.
     %(confidence_level)s
     n_jobs : int, optional
         The number of joblib workers. It never changes a result.
@@ -95,7 +115,8 @@ def compare_models(
     -------
     ModelComparison
         A data frame with ``plot``. A model that cannot be fitted in some fold comes last, with
-        ``nan`` and a warning. A fold that scores no model is left out, with a warning.
+        ``nan`` and a warning. A fold that scores no model is left out, with a warning. With a
+        sequence for ``t0`` it has a row for each model and time, compared within each time.
 
     Examples
     --------
@@ -106,37 +127,113 @@ def compare_models(
     >>> compare_models(models, *load_rotterdam(return_X_y=True)).index.tolist()
     ['Cox', 'null']
     """
-    named = _read_models(models)
-    _check_comparable([(name, estimand_of(model)) for name, model in named.items()])
+    questions = _at_each_time(_read_models(models), t0)
     level = options.check_probability(confidence_level, "confidence_level")
-    target, X = read_target(y), for_any_model(X)
-    X = np.zeros((len(target), 0)) if X is None else X
-    check_length("X", count_rows(X), len(target))
-    weight = None if sample_weight is None else read_numbers(sample_weight, "sample_weight")
-    if weight is not None:
-        check_length("sample_weight", len(weight), len(target))
-    if groups is not None:
-        groups = as_series(groups, "groups").to_numpy()
-        check_length("groups", len(groups), len(target))
-    t0 = estimand_of(next(iter(named.values()))).t0
+    data = _Data.read(X, y, sample_weight, groups)
+    folds = data.folds(cv)
+    if data.cluster is not None:
+        for named in questions.values():
+            named.update({name: split_by_cluster(clone(model)) for name, model in named.items()})
+    compare = partial(_compare, data, folds, scoring, censoring, level, Workers(n_jobs, verbose))
+    if np.ndim(t0) == 0:
+        return compare(*next(iter(questions.items())))
+    tables, said = {}, []
+    for time, named in questions.items():
+        with held_warnings() as notes:
+            try:
+                tables[time] = compare(time, named)
+            except NotIdentifiedError as error:
+                raise NotIdentifiedError(f"At t0={time:g}: {error}") from error
+        said.append((f"At t0={time:g}", notes))
+    relay_labelled(said)
+    return stacked(tables)
+
+
+@dataclass(frozen=True)
+class _Data:
+    """The checked rows. `cluster` numbers those of the target."""
+
+    X: Any
+    target: Array
+    weight: Array | None
+    groups: Array | None
+    cluster: Array | None
+
+    @classmethod
+    def read(cls, X: Any, y: Any, sample_weight: Any, groups: Any) -> "_Data":
+        target, X = read_target(y), for_any_model(X)
+        X = np.zeros((len(target), 0)) if X is None else X
+        check_length("X", count_rows(X), len(target))
+        weight = None if sample_weight is None else read_numbers(sample_weight, "sample_weight")
+        if weight is not None:
+            check_length("sample_weight", len(weight), len(target))
+        if groups is not None:
+            groups = as_series(groups, "groups").to_numpy()
+            check_length("groups", len(groups), len(target))
+        return cls(X, target, weight, groups, cluster_numbers(target))
+
+    def folds(self, cv: Any) -> list[tuple[Array, ...]]:
+        splitter = EventStratifiedKFold(cv) if options.is_number(cv) else check_cv(cv)
+        groups = self.cluster if self.groups is None and takes_groups(splitter) else self.groups
+        folds = [tuple(map(np.asarray, f)) for f in splitter.split(self.X, self.target, groups)]
+        if len(folds) < 2:
+            raise ValueError(f"cv gives {counted(len(folds), 'fold')}, and a comparison needs two.")
+        if self.cluster is not None:
+            check_whole(self.cluster, folds)
+        return folds
+
+
+def _at_each_time(named: dict[str, Any], t0: Any) -> dict[Any, dict[str, Any]]:
+    """Return the models for each time at which they are compared."""
+    if isinstance(t0, str) and t0 == "entry":
+        questions: dict[Any, dict[str, Any]] = {t0: named}
+    elif t0 is None:
+        questions = {estimand_of(next(iter(named.values()))).t0: named}
+    else:
+        listed = [t0] if np.ndim(t0) == 0 else as_series(t0, "t0").tolist()
+        times = sorted(options.check_number(time, "Each t0") for time in listed)
+        if not times or len(set(times)) < len(times):
+            raise ValueError(f"t0 must list one or more times, each once, not {brief(t0)}.")
+        questions = {t: {name: _at(model, t) for name, model in named.items()} for t in times}
+    for some in questions.values():
+        _check_comparable([(name, estimand_of(model)) for name, model in some.items()])
+    return questions
+
+
+def _at(model: Any, t0: float) -> Any:
+    """Return a copy with this `t0`, at whatever depth the option lies."""
+    estimand_of(model)  # refuses a model that has none
+    names = [name for name in model.get_params() if name.rpartition("__")[2] == "t0"]
+    return clone(model).set_params(**dict.fromkeys(names, t0))
+
+
+def _compare(
+    data: _Data,
+    folds: list[tuple[Array, ...]],
+    scoring: Any,
+    censoring: Any,
+    level: float,
+    workers: Workers,
+    t0: float | str,
+    named: dict[str, Any],
+) -> ModelComparison:
+    """Compare the models at one time, or at each row's entry."""
+    scored_at = getattr(scoring, "t0", None) if isinstance(scoring, Scorer) else None
     if isinstance(censoring, str) and censoring == "auto":
-        is_needed = not callable(scoring) and _censoring_depends_on(X, target, weight, t0)
+        is_needed = not callable(scoring) and _censoring_depends_on(data, t0)
         censoring = "robust" if is_needed else "km"
-    scorer, score_name = _read_scoring(scoring, censoring)
-    said = _warn_of_rows(target, weight, t0, isinstance(scorer, Scorer))
-    splitter = EventStratifiedKFold(cv) if options.is_number(cv) else check_cv(cv)
-    folds = [tuple(map(np.asarray, fold)) for fold in splitter.split(X, target, groups)]
-    if len(folds) < 2:
-        raise ValueError(f"cv gives {counted(len(folds), 'fold')}, and a comparison needs two.")
+    scorer, score_name = _read_scoring(scoring, censoring, t0 if t0 == "entry" else None)
+    said = _warn_of_rows(data, t0 if scored_at is None else scored_at, isinstance(scorer, Scorer))
 
     tasks = [(model, *fold) for fold in folds for model in named.values()]
-    run = partial(_fit_and_score, scorer, X, target, weight, groups)
-    values, estimands, notes = zip(*Workers(n_jobs, verbose).map(run, tasks, "Folds"), strict=True)
+    groups = data.cluster if data.groups is None else data.groups
+    run = partial(_fit_and_score, scorer, data.X, data.target, data.weight, groups)
+    values, estimands, notes = zip(*workers.map(run, tasks, "Folds"), strict=True)
     names = list(named) * len(folds)
     _check_comparable([(name, q) for name, q in zip(names, estimands, strict=True) if q])
     _relay(names, [[note for note in some if note.kind not in said] for some in notes])
     scores = pd.DataFrame(np.reshape(values, (len(folds), -1)), columns=list(named))
-    overlap = np.mean([len(target[test]) / len(target[train]) for train, test in folds])
+    overlap = np.mean([len(data.target[test]) / len(data.target[train]) for train, test in folds])
     table = ModelComparison(_tabulate(scores, float(overlap), level))
     table.fold_scores = scores.rename_axis("fold")
     table._label = (
@@ -151,16 +248,25 @@ def compare_models(
     )
 
 
-def _censoring_depends_on(X: Any, target: Array, weight: Array | None, t0: float) -> bool:
+def _censoring_depends_on(data: _Data, t0: float | str) -> bool:
     """Test the survivors' censoring against whatever in `X` can be read as a covariate."""
     with held_warnings():  # the scores repeat them
-        rows = read_sample(target, weight, coded=True, t0=t0).observed_at(t0)
+        rows = _observed(data, t0)
         try:
+            X = with_ages(data.X, entry_times(data.target)) if t0 == "entry" else data.X
             covariates = working_covariates(X, rows) if len(rows) else np.empty((0, 0))
         except (TypeError, ValueError):  # not a table, such as the texts that a pipeline takes
             return False
     table = RiskTable.build(rows.time, rows.event == 0, fails_last=True)
-    return depends_on(covariates, table, rows.weight)
+    return depends_on(covariates, table, rows.weight, rows.cluster)
+
+
+def _observed(data: _Data, t0: float | str) -> Sample:
+    """Return the rows that a score at `t0` uses."""
+    if isinstance(t0, str):
+        ages = ages_at_entry(data.X, data.target, data.weight)
+        return read_sample(data.target, data.weight).observed_at_ages(ages)
+    return read_sample(data.target, data.weight, t0=t0).observed_at(t0)
 
 
 def _read_models(models: Any) -> dict[str, Any]:
@@ -173,10 +279,12 @@ def _read_models(models: Any) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _read_scoring(scoring: Any, censoring: Any) -> tuple[Any, str]:
+def _read_scoring(scoring: Any, censoring: Any, t0: Any) -> tuple[Any, str]:
     if not callable(scoring):
         metric, name = _METRICS[options.check_choice(scoring or "d2_pinball", "scoring", _METRICS)]
-        return make_scorer(metric, censoring=censoring), name
+        return make_scorer(metric, censoring=censoring, t0=t0), name
+    if t0 is not None:
+        raise ValueError("A scorer has its own ages: pass t0='entry' to make_scorer.")
     if not (isinstance(censoring, str) and censoring == "km"):
         raise ValueError("A scorer has its own censoring model: pass censoring to make_scorer.")
     names = (name for metric, name in _METRICS.values() if metric is getattr(scoring, "metric", 0))
@@ -202,12 +310,13 @@ def _rows(X: Any, index: Array) -> Any:
     return None if getattr(X, "shape", ())[1:] == (0,) else X[index]
 
 
-def _warn_of_rows(y: Array, weight: Array | None, t0: float, own_score: bool) -> set[str]:
+def _warn_of_rows(data: _Data, t0: float | str, own_score: bool) -> set[str]:
     """Say which rows cannot be used, counted in the whole study. Return the warnings' kinds."""
     with held_warnings() as notes:
-        sample = read_sample(y, weight, t0=t0)
         if own_score:  # the user's may have a use for late entrants
-            sample.observed_at(t0)
+            _observed(data, t0)
+        else:
+            read_sample(data.target, data.weight)
     for note in notes:
         note.relay()
     return {note.kind for note in notes}
