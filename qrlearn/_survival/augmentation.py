@@ -247,7 +247,23 @@ class Augmentation:
         The result has the derivatives by each row's weight, through the hazards of censoring and
         of the outcome. With late entry, the distribution of the entry times counts as known.
         """
-        derivatives = self._derivatives(times, below, factor, columns)
+
+        def before(rows: slice) -> Array:
+            share = np.ones((len(self.nodes), len(times[rows])))
+            share[1:] = (times[rows] - self.nodes[:-1, None]) / np.diff(self.nodes)[:, None]
+            return share.clip(0, 1)
+
+        return self.sum_influence(before, below, factor, columns)
+
+    def sum_influence(
+        self, by_cell: Callable[[slice], Array], own: Array, factor: Array, columns: Array
+    ) -> Array:
+        """Do as `influence` does, for any integral against the pseudo distribution functions.
+
+        The integrand is `own` at a row's event. `by_cell` gives its means over the cells that end
+        at the nodes, with a line for each cell and a column for each of some rows, or for all.
+        """
+        derivatives = self._derivatives(by_cell, own, factor, columns)
         influence = np.zeros(columns.shape, order="F")
         while derivatives:  # each is let go when done, which lowers the peak of memory
             derivative = derivatives.pop(0)
@@ -256,18 +272,16 @@ class Augmentation:
         return influence
 
     def _derivatives(
-        self, times: Array, below: Array, factor: Array, columns: Array
+        self, by_cell: Callable[[slice], Array], own: Array, factor: Array, columns: Array
     ) -> list["_Derivative"]:
         """Return that sum's derivatives by each working model's hazards, censoring's first."""
         of_censoring = _Derivative(self.censoring, self.nodes, factor, columns)
         of_outcomes = [_Derivative(model, self.times, factor, columns) for model in self.outcomes]
-        by_own, by_nodes = self.jump * below, np.empty(len(times))
-        for rows in blocks(len(times)):
+        by_own, by_nodes = self.jump * own, np.empty(len(own))
+        for rows in blocks(len(own)):
             outlook, (at_risk, is_free) = self._outlook(rows), self._at_risk(rows)
             carried, lasting = self._carried(rows, at_risk, outlook), outlook.lasting
-            counted = np.ones(at_risk.shape)  # the share of each cell that lies before `times`
-            counted[1:] = (times[rows] - self.nodes[:-1, None]) / np.diff(self.nodes)[:, None]
-            counted = counted.clip(0, 1).repeat(2, axis=0)
+            counted = by_cell(rows).repeat(2, axis=0)
             # What a unit of mass at the end of each interval adds to A. After the last it is 0.
             gain, worth = (
                 counted * outlook.incidence,

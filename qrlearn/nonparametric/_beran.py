@@ -8,14 +8,16 @@ the average curve, and no table of windows by times is ever needed.
 
 import copy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from qrlearn._data import options
 from qrlearn._data.sample import Sample, Sampling
 from qrlearn._survival.curve import TOUCH, Curve
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._survival.risk import RiskTable, running_sum
-from qrlearn._utils import Array, divide
+from qrlearn._utils import Array, brief, divide
 
 _NEIGHBOURS = np.arange(-1, 3)[:, None]  # centres are half a bandwidth apart
 _ROUNDING = 1e-9  # a kernel weight below this is a row on the window's very edge
@@ -149,35 +151,51 @@ class BeranCurve(Curve):
         return float(1 - observed / survival)
 
 
+def read_bandwidth(bandwidth: Any) -> float | None:
+    """Check the option. None stands for "cv"."""
+    if isinstance(bandwidth, str) and bandwidth == "cv":
+        return None
+    if not options.is_number(bandwidth) or bandwidth <= 0:
+        raise ValueError(
+            f"bandwidth must be 'cv' or one finite number above 0, not {brief(bandwidth)}."
+        )
+    return float(bandwidth)
+
+
 def choose_bandwidth(
-    marker: Array, time: Array, failed: Array, weight: Array, cluster: Array | None = None
+    marker: Array,
+    time: Array,
+    failed: Array,
+    weight: Array,
+    cluster: Array | None = None,
+    entry: Array | None = None,
 ) -> float:
-    """Cross-validate one bandwidth for both sides of a marker of 0, and then undersmooth.
+    """Cross-validate one bandwidth for either side of a marker of 0, and then undersmooth.
 
     Each subject or cluster is left out in turn, and scored by the likelihood of the hazard that its
-    windows predict. The best bandwidth for one curve shrinks like n^(-1/5); an average of curves
-    needs n^(-1/3), so that its bias vanishes faster than its standard error.
+    windows predict. The best bandwidth for one curve shrinks like n^(-1/5); at n^(-1/3), the bias of
+    that curve and of an average of curves vanishes faster than the standard error.
     """
     distance = np.abs(marker[marker != 0])
     typical = np.exp(np.average(np.log(distance), weights=weight[marker != 0]))
     size = max(weight.sum(), 1.0)
     candidates = np.geomspace(4 * distance.max(), 2 * typical / np.sqrt(size), _N_CANDIDATES)
     score = np.zeros(_N_CANDIDATES)
-    for side in (marker <= 0, marker > 0):
+    for side in filter(np.any, (marker <= 0, marker > 0)):
         rows = np.flatnonzero(side)[np.argsort(marker[side])]
-        periods = _periods(time[rows], failed[rows], weight[rows])
+        table = RiskTable.build(time[rows], failed[rows], None if entry is None else entry[rows])
+        periods = _periods(table, weight[rows])
         sampling = Sampling(weight[rows], None if cluster is None else cluster[rows])
         score += [_left_out_likelihood(marker[rows], sampling, periods, h) for h in candidates]
     best = np.argmax(score >= score.max() - 1e-9 * size)  # of equals, the widest
     return float(candidates[best] * size ** (1 / 5 - 1 / 3))
 
 
-def _periods(time: Array, failed: Array, weight: Array) -> list[tuple[Array, Array]]:
+def _periods(table: RiskTable, weight: Array) -> list[tuple[Array, Array]]:
     """Split time into periods of equally many events.
 
     For each, return every row's events and the number expected if the marker had no effect.
     """
-    table = RiskTable.build(time, failed)
     deaths, lasting = table.counts(weight)
     hazard = deaths / (deaths + lasting)
     progress = divide(np.cumsum(deaths) - deaths / 2, deaths.sum())

@@ -25,7 +25,7 @@ from qrlearn._inference.variance import (
 from qrlearn._utils import Array, brief, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.nonparametric._base import unreached_message
-from qrlearn.nonparametric._beran import BeranCurve, choose_bandwidth
+from qrlearn.nonparametric._beran import BeranCurve, choose_bandwidth, read_bandwidth
 from qrlearn.nonparametric._two_sides import Picked, Ratio, TwoSides, with_ratio
 
 _SIDES = ("at or below", "above")
@@ -131,7 +131,7 @@ class ThresholdQRL(InferenceMixin):
         marker = rows.X[:, 0] - self._cut
         self._members = [np.flatnonzero(marker <= 0), np.flatnonzero(marker > 0)]
         self._check_sides(sample.X[:, 0], rows.time > start)
-        self.bandwidth_ = self._read_bandwidth() or choose_bandwidth(
+        self.bandwidth_ = read_bandwidth(self.bandwidth) or choose_bandwidth(
             marker, rows.time, rows.event > 0, rows.weight, rows.cluster
         )
         width = max(self.bandwidth_, _FINEST * np.abs(marker).max())
@@ -163,16 +163,6 @@ class ThresholdQRL(InferenceMixin):
         with np.errstate(over="ignore"):
             single = np.array_equal(X, X.astype(np.float32))
             return max(float(threshold), float(np.float32(threshold)) if single else -np.inf)
-
-    def _read_bandwidth(self) -> float | None:
-        bandwidth: Any = self.bandwidth
-        if isinstance(bandwidth, str) and bandwidth == "cv":
-            return None
-        if not options.is_number(bandwidth) or bandwidth <= 0:
-            raise ValueError(
-                f"bandwidth must be 'cv' or one finite number above 0, not {brief(bandwidth)}."
-            )
-        return float(bandwidth)
 
     def _check_sides(self, marker: Array, survives: Array) -> None:
         if not marker.min() <= self._cut < marker.max():
