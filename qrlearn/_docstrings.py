@@ -31,6 +31,11 @@ _SHARED = {
             The model of censoring: one Kaplan-Meier curve, a Cox model on all covariates, or a
             curve for each combination of the listed columns. "km" biases the fit if censoring
             depends on the covariates. "auto" tests that, and takes a Cox model if it may.""",
+    "formula": """
+        formula : str, optional
+            The terms of the model, such as ``"arm * sex + ns(age, df=3)"``; by default each column
+            of ``X``. Columns that no option names are then ignored. Knots and levels are learnt at
+            ``fit``. A formula is evaluated as Python, so it must not come from strangers.""",
     "resampling": """
         n_resamples : int, default=500
             The number of replicates for ``method="bootstrap"``.

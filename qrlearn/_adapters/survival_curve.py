@@ -10,7 +10,7 @@ from qrlearn._adapters.choice import adapt, adapter_for
 from qrlearn._adapters.curves import WrappedCurves
 from qrlearn._adapters.libraries import Adapter, comes_from
 from qrlearn._adapters.lifelines_fitters import default_fitter, options_of, with_options
-from qrlearn._data.columns import count_rows
+from qrlearn._data.columns import ColumnCoder, count_rows
 from qrlearn._data.options import check_choice
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
@@ -151,7 +151,7 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Sample:
         sample = super()._prepare(X, y, sample_weight)
-        assert self._coder is not None
+        assert isinstance(self._coder, ColumnCoder)
         options = self.estimator, self.fit_params
         self._adapter = adapt(*options, self._coder, count_rows(X), self._seed)
         return sample

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qrlearn._data.columns import ColumnCoder, as_table
+from qrlearn._data.formula import Coder
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Standardizer
 from qrlearn._utils import Array, brief, divide, held_warnings, listing, warn
@@ -62,7 +63,7 @@ def candidates(design: Array, sample: Sample) -> dict[str, Array]:
 def read_censoring(
     censoring: Any,
     sample: Sample,
-    coder: ColumnCoder | None,
+    coder: Coder | None,
     *,
     design: Array | None = None,
     others: tuple[str, ...] = (),
@@ -86,8 +87,9 @@ def read_censoring(
         if design is None:
             design = Standardizer.learn(sample.X, sample.weight).transform(sample.X)[:, 1:]
         return {"covariates": design} if name == "cox" else candidates(design, sample)
-    positions = [position for column in censoring for position in coder.positions(column)]
-    found, strata = np.unique(sample.X[:, positions], axis=0, return_inverse=True)
+    X, own = coder.given(sample.X, sample.rows)
+    positions = [position for column in censoring for position in own.positions(column)]
+    found, strata = np.unique(X[:, positions], axis=0, return_inverse=True)
     if len(found) > max(2, max(len(sample), sample.weight.sum()) / _LEAST_MEAN_STRATUM):
         raise NotIdentifiedError(
             f"censoring={brief(censoring)} splits {len(sample):,} survivors into {len(found):,} "

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from qrlearn._data.terms import Term
 from qrlearn._data.vectors import (
     DATES,
     DURATIONS,
@@ -54,7 +55,7 @@ def as_table(X: Any) -> pd.DataFrame | Array:
             check_length(f"Column {brief(name)}", len(column), len(columns[first]), brief(first))
         return as_pandas(pd.DataFrame(columns))
     if sparse.issparse(X):
-        _check_size(X.shape[0], X.shape[-1])
+        check_size(X.shape[0], X.shape[-1])
         X = X.toarray()
     if isinstance(X, np.ma.MaskedArray) or getattr(getattr(X, "dtype", None), "names", None):
         return as_pandas(pd.DataFrame(X))
@@ -81,6 +82,13 @@ def for_any_model(X: Any) -> Any:
     return as_pandas(X, keep_polars=True)
 
 
+def column_names(table: pd.DataFrame | Array) -> list[str]:
+    """Return a data frame's names if they are all text, and otherwise x0, x1 and so on."""
+    if isinstance(table, pd.DataFrame) and all(isinstance(name, str) for name in table.columns):
+        return list(table.columns)
+    return [f"x{j}" for j in range(table.shape[1])]
+
+
 @dataclass(frozen=True)
 class ColumnCoder:
     """The columns of `X`, with the levels of those that are treatment coded."""
@@ -97,17 +105,18 @@ class ColumnCoder:
     @classmethod
     def learn(cls, table: pd.DataFrame | Array, keeps_missing: bool = False) -> "ColumnCoder":
         """Find the names, and the levels of text, categorical and boolean columns."""
-        columns = [f"x{j}" for j in range(table.shape[1])]
+        columns = column_names(table)
         if not isinstance(table, pd.DataFrame):
             return cls(columns, [None] * len(columns), keeps_missing)
-        if all(isinstance(name, str) for name in table.columns):
-            columns = list(table.columns)
         levels = [_levels(table.iloc[:, j], name) for j, name in enumerate(columns)]
         labels = None if columns == list(table.columns) else list(table.columns)
         return cls(columns, levels, keeps_missing, labels=labels)
 
-    def counting(self, X: Array, weight: Array) -> "ColumnCoder":
-        """Count the levels in a fit's coded rows: note the commonest, and warn of lone ones."""
+    def counting(self, X: Array, weight: Array, rows: Array | None = None) -> "ColumnCoder":
+        """Count the levels in a fit's coded rows: note the commonest, and warn of lone ones.
+
+        Only a formula needs `rows`, their positions in the caller's data.
+        """
         commonest = [0] * len(self.columns)
         for j, (name, levels) in enumerate(zip(self.columns, self.levels, strict=True)):
             if levels is not None and len(levels) > 1:
@@ -121,6 +130,18 @@ class ColumnCoder:
     def names(self) -> list[str]:
         """The names of the coded columns."""
         return [name for block in self._blocks() for name in block]
+
+    @property
+    def terms(self) -> list[Term]:
+        """A term for each original column."""
+        return [
+            Term(name, block, block, frozenset([name]), _reference(name, levels))
+            for name, block, levels in zip(self.columns, self._blocks(), self.levels, strict=True)
+        ]
+
+    def given(self, X: Array, rows: Array) -> tuple[Array, "ColumnCoder"]:
+        """Return X's own columns in some coded rows, with their coder. Only a formula differs."""
+        return X, self
 
     def positions(self, column: Any) -> list[int]:
         """Return where an original column, given by name or position, lies after coding."""
@@ -136,7 +157,7 @@ class ColumnCoder:
 
     def encode(self, table: pd.DataFrame | Array) -> Array:
         """Return the coded columns. The result may share memory with `table`."""
-        _check_size(table.shape[0], len(self.names))
+        check_size(table.shape[0], len(self.names))
         labels = list(getattr(table, "columns", []))
         if self.labels and labels != self.labels and set(labels) == set(self.labels):
             warn(
@@ -189,6 +210,10 @@ class ColumnCoder:
         )
 
 
+def _reference(name: str, levels: list[Any] | None) -> str | None:
+    return f"{name}[{levels[0]}]" if levels and levels[1:] else None
+
+
 def level_numbers(block: Array) -> Array:
     """Undo the treatment coding of one column: each row's level number, or -1 if it is missing."""
     return np.nan_to_num(block @ np.arange(1, block.shape[1] + 1), nan=-1).astype(np.intp)
@@ -202,7 +227,8 @@ def warn_of_stand_in(what: str, n_rows: int, stand_in: Any) -> None:
     )
 
 
-def _check_size(n_rows: int, n_columns: int) -> None:
+def check_size(n_rows: int, n_columns: int) -> None:
+    """Refuse a design matrix that is too large, before allocating it."""
     if n_rows * n_columns > MOST_CELLS:
         raise ValueError(
             f"The design matrix would be {n_rows:,} by {n_columns:,}, over the limit of "

@@ -105,7 +105,7 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
             raise NotIdentifiedError("No row has any time under observation: check time and entry.")
         self._saw_intervals = sample.lower is not None
         if self._coder is not None:
-            self._coder = self._coder.counting(sample.X, sample.weight)
+            self._coder = self._coder.counting(sample.X, sample.weight, sample.rows)
         return sample
 
     @public_call

@@ -8,7 +8,9 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from qrlearn._data import options
+from qrlearn._data.censoring import lists_columns
 from qrlearn._data.columns import ColumnCoder, as_table, count_rows
+from qrlearn._data.formula import Coder, FormulaCoder, has_names
 from qrlearn._data.intervals import intervals_refused
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
@@ -47,7 +49,7 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
     """Whether interval-censored events reach `_fit`, in `Sample.lower`."""
 
     _estimand: Estimand
-    _coder: ColumnCoder | None
+    _coder: Coder | None
     _aliasing: Standardizer | None = None
     """The standardizer, if it found aliased columns."""
 
@@ -100,6 +102,8 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         """
         if reset:
             self._coder = None
+            if X is None and getattr(self, "formula", None) is not None:
+                raise ValueError("A formula names columns of X, but X is None.")
             if X is None and self._covariates == "required":
                 raise ValueError(
                     f"{type(self).__name__} needs covariates, but X is None. For one sample use "
@@ -121,9 +125,11 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
                 f"X has 0 feature(s) (shape={table.shape}) while a minimum of 1 is required. For "
                 "a model without covariates use KaplanMeierQRL, or ParametricQRL with X=None."
             )
-        validate_data(self, table, reset=reset, skip_check_array=True)
+        # A formula finds its columns by name, wherever they stand and whatever stands beside them.
+        if not (isinstance(self._coder, FormulaCoder) and has_names(table)):
+            validate_data(self, table, reset=reset, skip_check_array=True)
         if self._coder is None:
-            self._coder = ColumnCoder.learn(table, self._takes_missing)
+            self._coder = self._learn_coder(table)
         coded = self._coder.encode(table)
         if not (reset or any_rows) and (unknown := np.count_nonzero(~self._estimable(coded))):
             warn(
@@ -133,6 +139,15 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
                 ExtrapolationWarning,
             )
         return coded
+
+    def _learn_coder(self, table: Any) -> Coder:
+        """Learn how to code X. An estimator takes a formula just by having that option."""
+        if getattr(self, "formula", None) is None:
+            return ColumnCoder.learn(table, self._takes_missing)
+        strata, censoring = getattr(self, "strata", None), getattr(self, "censoring", None)
+        strata = [] if strata is None else list(strata) if np.ndim(strata) else [strata]
+        others = list(censoring) if lists_columns(censoring) else []  # type: ignore[arg-type]
+        return FormulaCoder.learn(table, self.formula, strata, others)
 
     def _estimable(self, X: Array) -> Array:
         """Tell which coded rows have a prediction that no aliased coefficient could change."""

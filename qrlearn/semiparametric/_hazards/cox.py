@@ -41,6 +41,7 @@ class CoxQRL(SurvivalFunctionMixin, ProportionalHazardsQRL):
     landmark : bool, default=False
         Fit the survivors at ``t0`` alone, so that the hazards need be proportional only from
         then on.
+    %(formula)s
     %(resampling)s
 
     Attributes
@@ -74,6 +75,7 @@ class CoxQRL(SurvivalFunctionMixin, ProportionalHazardsQRL):
         t0: float = 0.0,
         quantile: float = 0.5,
         landmark: bool = False,
+        formula: str | None = None,
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -82,6 +84,7 @@ class CoxQRL(SurvivalFunctionMixin, ProportionalHazardsQRL):
         self.t0 = t0
         self.quantile = quantile
         self.landmark = landmark
+        self.formula = formula
         self.n_resamples = n_resamples
         self.n_jobs = n_jobs
         self.random_state = random_state

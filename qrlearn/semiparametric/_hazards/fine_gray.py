@@ -83,6 +83,7 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
         a small one; the coefficients do not depend on it.
     %(cause)s
     %(censoring)s
+    %(formula)s
     %(resampling)s
 
     Attributes
@@ -122,6 +123,7 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
         quantile: float = 0.5,
         cause: int = 1,
         censoring: Any = "auto",
+        formula: str | None = None,
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -131,6 +133,7 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
         self.quantile = quantile
         self.cause = cause
         self.censoring = censoring
+        self.formula = formula
         self.n_resamples = n_resamples
         self.n_jobs = n_jobs
         self.random_state = random_state

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._data import options
 from qrlearn._data.censoring import read_censoring
+from qrlearn._data.formula import FormulaCoder
 from qrlearn._data.sample import Sample
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.quantities import Linear, Quantities
@@ -186,7 +187,7 @@ class LogLinearQRL(InferenceMixin):
 
     def _reach_by_group(self, cohort: Cohort, sample: Sample) -> str:
         assert self._coder is not None
-        return advice.reach_by_group(cohort, sample.X, self._coder)
+        return advice.reach_by_group(cohort, *self._coder.given(sample.X, sample.rows))
 
     def _warn_of_short_follow_up(self, cohort: Cohort, sample: Sample) -> None:
         if len(names := self.params_.index[self._resting]):
@@ -318,7 +319,8 @@ class LogLinearQRL(InferenceMixin):
         return Dispersion(cast(SmoothedScore, self._inference("smoothed")))
 
     def _residual_process(self, by: str | None) -> tuple[pd.Series, Array]:
-        return residual_process(self._sandwich, self._standardizer, self._feature_names, by)
+        given = self._coder.named(self._rows) if isinstance(self._coder, FormulaCoder) else {}
+        return residual_process(self._sandwich, self._standardizer, self._feature_names, given, by)
 
     def _influence(self, quantities: Quantities) -> Influence:
         sandwich = self._sandwich

@@ -30,6 +30,7 @@ class CompetingRisksQRL(IPCWEquationQRL):
     %(horizon)s
     %(censoring)s
     %(smoothing)s
+    %(formula)s
     %(resampling)s
 
     Attributes
@@ -64,6 +65,7 @@ class CompetingRisksQRL(IPCWEquationQRL):
         horizon: float | str | None = "auto",
         censoring: Any = "auto",
         smoothing: str | None = None,
+        formula: str | None = None,
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -75,6 +77,7 @@ class CompetingRisksQRL(IPCWEquationQRL):
         self.horizon = horizon
         self.censoring = censoring
         self.smoothing = smoothing
+        self.formula = formula
         self.n_resamples = n_resamples
         self.n_jobs = n_jobs
         self.random_state = random_state

@@ -36,6 +36,7 @@ class DoublyRobustQRL(LogLinearQRL):
         How far beyond ``t0`` follow-up can be relied on. A subject's weight falls to 0 as its
         quantile nears that time. "auto" takes the time at which its censoring curve falls to 0.1
         or becomes imprecise. With None the model of the outcome is trusted to the end of the data.
+    %(formula)s
     %(resampling)s
 
     Attributes
@@ -72,6 +73,7 @@ class DoublyRobustQRL(LogLinearQRL):
         quantile: float = 0.5,
         cause: int | None = None,
         horizon: float | str | None = "auto",
+        formula: str | None = None,
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -81,6 +83,7 @@ class DoublyRobustQRL(LogLinearQRL):
         self.quantile = quantile
         self.cause = cause
         self.horizon = horizon
+        self.formula = formula
         self.n_resamples = n_resamples
         self.n_jobs = n_jobs
         self.random_state = random_state

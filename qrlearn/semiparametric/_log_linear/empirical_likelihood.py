@@ -33,6 +33,7 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
     %(quantile)s
     %(horizon)s
     %(censoring)s
+    %(formula)s
     %(resampling)s
 
     Attributes
@@ -76,6 +77,7 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
         quantile: float = 0.5,
         horizon: float | str | None = "auto",
         censoring: Any = "auto",
+        formula: str | None = None,
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -85,6 +87,7 @@ class EmpiricalLikelihoodQRL(LogLinearQRL):
         self.quantile = quantile
         self.horizon = horizon
         self.censoring = censoring
+        self.formula = formula
         self.n_resamples = n_resamples
         self.n_jobs = n_jobs
         self.random_state = random_state

@@ -46,6 +46,7 @@ class InverseWeightedQRL(IPCWEquationQRL):
     %(horizon)s
     %(censoring)s
     %(smoothing)s
+    %(formula)s
     %(resampling)s
 
     Attributes
@@ -79,6 +80,7 @@ class InverseWeightedQRL(IPCWEquationQRL):
         horizon: float | str | None = "auto",
         censoring: Any = "auto",
         smoothing: str | None = None,
+        formula: str | None = None,
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -89,6 +91,7 @@ class InverseWeightedQRL(IPCWEquationQRL):
         self.horizon = horizon
         self.censoring = censoring
         self.smoothing = smoothing
+        self.formula = formula
         self.n_resamples = n_resamples
         self.n_jobs = n_jobs
         self.random_state = random_state

@@ -39,6 +39,7 @@ class JungJeongQRL(LogLinearQRL):
     solver : "newton" or "grid", default="newton"
         "newton" takes damped steps. "grid" is the published shrinking grid on the unsmoothed
         equation, centred on that solution, and is far slower.
+    %(formula)s
     %(resampling)s
 
     Attributes
@@ -77,6 +78,7 @@ class JungJeongQRL(LogLinearQRL):
         horizon: float | str | None = "auto",
         censoring: Any = "auto",
         solver: str = "newton",
+        formula: str | None = None,
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -87,6 +89,7 @@ class JungJeongQRL(LogLinearQRL):
         self.horizon = horizon
         self.censoring = censoring
         self.solver = solver
+        self.formula = formula
         self.n_resamples = n_resamples
         self.n_jobs = n_jobs
         self.random_state = random_state

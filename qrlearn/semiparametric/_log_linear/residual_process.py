@@ -15,22 +15,34 @@ _ABSORBED = 1e-6  # an indicator of which the design leaves less than this is on
 
 
 def residual_process(
-    sandwich: Sandwich, standardizer: Standardizer, features: list[str], by: str | None
+    sandwich: Sandwich,
+    standardizer: Standardizer,
+    features: list[str],
+    given: dict[str, Array],
+    by: str | None,
 ) -> tuple[pd.Series, Array]:
-    """Return the sums of residuals in the order of the fit or of `by`, and their covariance."""
+    """Return the sums of residuals in the order of the fit or of `by`, and their covariance.
+
+    `given` has the columns that a formula made its `features` from.
+    """
     cohort = sandwich.equation.cohort
-    order = sandwich.fit if by is None else _covariate(cohort.Z, standardizer, features, by)
+    order = sandwich.fit if by is None else _covariate(cohort.Z, standardizer, features, given, by)
     cuts = _cuts(order, cohort.kept_weight)
     process, covariance = _cumulative_residuals(sandwich, order[:, None] <= cuts)
     index = pd.Index(cuts, name=by) if by else pd.Index(np.exp(cuts), name="Fitted residual life")
     return pd.Series(process, index, name="cumulative_residual"), covariance
 
 
-def _covariate(Z: Array, scaler: Standardizer, features: list[str], name: str) -> Array:
-    """Recover a coded column from the working design."""
+def _covariate(
+    Z: Array, scaler: Standardizer, features: list[str], given: dict[str, Array], name: str
+) -> Array:
+    """Recover a coded column from the working design, unless it is among those `given`."""
     names = list(np.array(features)[~scaler.aliased])
-    if not isinstance(name, str) or name not in names:
-        raise ValueError(f"by must be one of the covariates {listing(names, 30)}, not {name!r}.")
+    known = list(dict.fromkeys([*given, *names]))
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(f"by must be one of the covariates {listing(known, 30)}, not {name!r}.")
+    if name in given:
+        return given[name]
     index = names.index(name)
     back = np.linalg.inv(scaler.rotation[~scaler.aliased])[:, index]
     return Z[:, 1:] @ back + scaler.mean[~scaler.aliased][index]
