@@ -168,12 +168,17 @@ class InferenceMixin(BaseQRL):
             raise ValueError(f"The values in null must be finite numbers, not {brief(null)}.")
         test = self._test(null, self._method(method))
         if np.isnan(test.statistic):
-            _warn_of_no_information(list(null))
+            warn_of_no_information(list(null))
         return test
 
     def _test(self, null: dict[str, float], method: str) -> HypothesisTest:
-        quantities, inference = self._select(list(null)), self._referred(method)
-        values = quantities.to_working(np.array([list(null.values())], dtype=float))
+        return self._test_quantities(self._select(list(null)), list(null.values()), method)
+
+    def _test_quantities(
+        self, quantities: Quantities, null: list[float], method: str
+    ) -> HypothesisTest:
+        inference = self._referred(method)
+        values = quantities.to_working(np.array([null], dtype=float))
         statistic = max(float(profile_points(inference, quantities, values)[0]), 0.0)
         # A statistic of 0 is a perfect fit, unless every other value fits as well.
         if statistic < NO_EVIDENCE and not self._answers_as_stored:
@@ -246,7 +251,7 @@ class InferenceMixin(BaseQRL):
             tests = [self._test({name: no_effect[name]}, self._method(method)) for name in tested]
             table["pvalue"] = pd.Series([test.pvalue for test in tests], tested, float)
             if unknown := [name for name in tested if np.isnan(table.loc[name, "pvalue"])]:
-                _warn_of_no_information(unknown)
+                warn_of_no_information(unknown)
         if ratio := self._ratio_name():
             with np.errstate(over="ignore"):
                 effects = table.loc[table.index.isin(no_effect), ["estimate", "lower", "upper"]]
@@ -356,7 +361,8 @@ class InferenceMixin(BaseQRL):
         ends = self._referred(method).intervals(quantities, level, self._workers)
         return quantities.to_user(ends.T).T
 
-    def _select(self, names: list[str]) -> Quantities:
+    def _find(self, names: list[str]) -> Array:
+        """Return the positions of some parameters."""
         check_is_fitted(self)
         index = self.params_.index.get_indexer(names)
         if not names or (index < 0).any() or len(set(names)) < len(names):
@@ -364,6 +370,10 @@ class InferenceMixin(BaseQRL):
                 f"Name one or more of the parameters {listing(self.params_.index, 30)}, each once; "
                 f"got {brief(names)}."
             )
+        return index
+
+    def _select(self, names: list[str]) -> Quantities:
+        index = self._find(names)
         if self._aliased[index].any():
             raise ValueError(
                 f"{listing(np.array(names)[self._aliased[index]])} is aliased (constant or "
@@ -372,7 +382,8 @@ class InferenceMixin(BaseQRL):
         return self._parameters.take(index)
 
 
-def _warn_of_no_information(names: list[str]) -> None:
+def warn_of_no_information(names: list[str]) -> None:
+    """Say why some p-values are nan."""
     warn(
         f"The p-value for {listing(names)} is nan: the data set no bound on "
         f"{'it' if len(names) == 1 else 'one or more of these'}, so the test has no information."

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qrlearn._data.terms import Term
 from qrlearn._estimators.inputs import Estimand
 from qrlearn._inference.bootstrap import Resampler
 from qrlearn._inference.few_clusters import Reference
@@ -39,6 +40,11 @@ class ModelView:
     def feature_names(self) -> list[str]:
         """The names of the coded columns."""
         return self.model._feature_names
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of X that a prediction needs."""
+        return [] if self.model._coder is None else self.model._coder.columns
 
     def fit_near(self, neighbour: Any, X: Any, y: Any, sample_weight: Any) -> Any:
         """Fit, with a fit of the same data at an adjacent `t0` or quantile to start from."""
@@ -85,6 +91,11 @@ class ModelView:
     def no_effect(self) -> dict[str, float]:
         """The parameters that are effects, each with its value under no effect."""
         return self.model._no_effect()
+
+    @property
+    def terms(self) -> list[Term]:
+        """The terms that the effects make up; none unless the model has coefficients."""
+        return self.model._terms() if hasattr(self.model, "_terms") else []
 
     @property
     def ratio_name(self) -> str | None:

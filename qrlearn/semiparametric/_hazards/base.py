@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from qrlearn._data.censoring import read_censoring
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Standardizer
+from qrlearn._estimators.coefficients import CoefficientsMixin
 from qrlearn._estimators.hazard_curves import CurveQuantiles, Curves, HazardCurvesQRL
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Wald, critical_value
@@ -111,7 +112,7 @@ def _walk(accepted: Callable[[Array, Array], Array], inside: Array, wall: Array,
     return inside
 
 
-class ProportionalHazardsQRL(HazardCurvesQRL):
+class ProportionalHazardsQRL(HazardCurvesQRL, CoefficientsMixin):
     """A subclass defines the risk sets, and passes its rows to `_fit_hazards`."""
 
     _methods: ClassVar[tuple[str, ...]] = ("wald", "bootstrap")

@@ -12,7 +12,7 @@ from qrlearn._data import options
 from qrlearn._data.censoring import read_censoring
 from qrlearn._data.formula import FormulaCoder
 from qrlearn._data.sample import Sample
-from qrlearn._estimators.inference import InferenceMixin
+from qrlearn._estimators.coefficients import CoefficientsMixin
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic, mahalanobis
 from qrlearn._inference.variance import Influence, influence_covariance
@@ -76,7 +76,7 @@ _ALARM = 0.01  # a p-value; every analysis runs the test, so false alarms must b
 _HARMFUL = 4.0  # a squared bias in standard errors, which would cost half of the coverage
 
 
-class LogLinearQRL(InferenceMixin):
+class LogLinearQRL(CoefficientsMixin):
     """The model log(quantile residual life) = intercept + X @ coef.
 
     A subclass names its `_equation_type`, and may refine `_solve`. After the fit, `_sandwich`
