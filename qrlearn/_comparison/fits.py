@@ -81,7 +81,7 @@ class Fit:
             except NotIdentifiedError as error:
                 raise NotIdentifiedError(f"{label}: {error}") from error
         t0 = view.estimand.t0
-        survivors = read_sample(sample.target(), sample.weight, t0=t0).survivors(t0)
+        survivors = read_sample(sample.target(), sample.weight, t0=t0, intervals=True).survivors(t0)
         row = {
             "survivors": survivors.weight.sum(),
             "events": survivors.weight @ (survivors.event == (view.estimand.cause or 1)),
@@ -161,7 +161,7 @@ def join(
     """Combine the one-sample tests of any method but the bootstrap."""
     if isinstance(fits[0].test, StepTest):
         return StepContrast([fit.test for fit in fits], ratio, interpolate, correlation)
-    if fits[0].method == "wald":
+    if fits[0].method in ("wald", "adjusted"):
         errors = np.array([fit.standard_error() for fit in fits])
         return WaldContrast(estimates_of(fits), errors, ratio, correlation)
     return SmoothContrast(estimates_of(fits), [fit.statistic for fit in fits], ratio, correlation)
