@@ -11,6 +11,7 @@ from qrlearn import (
     plotting,
 )
 from qrlearn._comparison import GroupComparison, TimeComparison, compare_groups, compare_times
+from qrlearn._data.landmarks import make_landmarks
 from qrlearn._data.target import make_target
 from qrlearn._inference.region import ConfidenceRegion
 from qrlearn._inference.results import HypothesisTest
@@ -71,6 +72,7 @@ __all__ = [
     "design",
     "diagnostics",
     "exceptions",
+    "make_landmarks",
     "make_target",
     "metrics",
     "model_selection",

@@ -55,7 +55,8 @@ _SHARED = {
             The target, in any form that ``fit`` takes.""",
     "sample_weight": """
         sample_weight : array-like of shape (n_samples,), optional
-            Frequency weights: an integer weight equals a repeated row.""",
+            Whole weights count rows. Others, and any weights beside a ``cluster`` in ``y``, are
+            sampling weights: their unit does not matter, and the variance is robust.""",
     "confidence_level": """
         confidence_level : float, default=0.95
             The coverage of each interval.""",

@@ -13,6 +13,9 @@ from qrlearn import datasets
         ("lung", {}, [63, 165], 1022 / 365.25),
         ("pbc", {}, [232, 186], 4795 / 365.25),
         ("pbc", {"competing_risks": True}, [232, 25, 161], 4795 / 365.25),
+        ("pbcseq", {}, [1776, 169], 5225 / 365.25),
+        ("pbcseq", {"competing_risks": True}, [1776, 29, 140], 5225 / 365.25),
+        ("retinopathy", {}, [239, 155], 74.97 / 12),
         ("mgus2", {}, [409, 115, 860], 424 / 12),
         ("channing", {}, [282, 175], 1207 / 12),
     ],
@@ -22,7 +25,7 @@ def test_cohorts_are_complete_and_in_years(name, options, counts, longest):
     cohort, (X, y) = load(**options), load(return_X_y=True, **options)
     assert np.bincount(y["event"]).tolist() == counts
     assert y["time"].max() == pytest.approx(longest)
-    assert (y["time"] > (y["entry"] if name == "channing" else 0)).all()
+    assert (y["time"] > (y["entry"] if "entry" in y.dtype.names else 0)).all()
     assert X.equals(cohort.data)
     assert X.equals(cohort.frame[cohort.feature_names])
     assert np.array_equal(y, cohort.target)

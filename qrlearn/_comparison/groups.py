@@ -1,4 +1,4 @@
-"""Residual life in two or more independent groups."""
+"""Residual life in two or more groups."""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -18,6 +18,13 @@ from qrlearn._comparison.fits import (
     no_information,
     statistic_of,
 )
+from qrlearn._comparison.paired import (
+    check_nested,
+    least_reference,
+    n_shared,
+    paired_correlation,
+    paired_replicates,
+)
 from qrlearn._comparison.results import GroupComparison
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
@@ -28,9 +35,11 @@ from qrlearn._data.vectors import check_lone_levels, read_labels
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.heading import describe
 from qrlearn._estimators.inference import InferenceMixin
+from qrlearn._estimators.view import ModelView
 from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._inference.contrasts.base import Contrast
 from qrlearn._inference.contrasts.common import CommonContrast
+from qrlearn._inference.contrasts.studentized import studentized
 from qrlearn._inference.results import HypothesisTest
 from qrlearn._parallel import Workers
 from qrlearn._utils import Array, brief, counted, listing, pvalue_words, relay_labelled, warn
@@ -54,11 +63,14 @@ def compare_groups(
     interpolate: bool | None = None,
     sample_weight: Any = None,
 ) -> GroupComparison:
-    """Compare residual life between independent groups.
+    """Compare residual life between groups.
 
     The estimator is fitted to each group alone, so the groups may differ in their censoring and
     in the shape of their curves. The statistic is the sum of their one-sample statistics,
     minimised over whatever the null hypothesis leaves free.
+
+    Groups that share clusters of ``y``, such as the two eyes of each patient, are paired: the test
+    allows for the correlation of their estimates. A cluster must lie within one stratum.
 
     The comparison is among those who outlast ``t0``. Randomisation at time 0 does not make
     these alike, so a difference is not by itself the effect of a treatment.
@@ -106,12 +118,17 @@ def compare_groups(
     >>> compare_groups(KaplanMeierQRL(), times, ["a"] * 5 + ["b"] * 5).estimate
     2.0
     """
-    method, interpolate = check_options(estimator, "compare_groups", method, interpolate)
+    interpolate = check_options(estimator, "compare_groups", method, interpolate)[1]
     ratio = options.check_choice(contrast, "contrast", ("ratio", "difference")) == "ratio"
     level = options.check_probability(confidence_level, "confidence_level")
     target = read_target(y)
     sample = read_sample(target, sample_weight)
     cells = _split(sample, len(target), groups, strata)
+    method = ModelView(estimator).method(method, sample.cluster is not None)
+    by_stratum: dict[Any, list[Sample]] = {}
+    for (stratum, _), rows in cells.items():
+        by_stratum.setdefault(stratum, []).append(rows)
+    check_nested(by_stratum)
     pair = len({group for _, group in cells}) == 2
     null = _check_null(null, ratio, pair)
 
@@ -127,7 +144,7 @@ def compare_groups(
     fits: dict[Any, list[Fit]] = {}
     for (stratum, _), fit in zip(cells, every_fit, strict=True):
         fits.setdefault(stratum, []).append(fit)
-    parts = [_join(within, ratio, interpolate, len(fits)) for within in fits.values()]
+    parts = [_join(estimator, fits[k], by_stratum[k], ratio, interpolate, len(fits)) for k in fits]
     statistics = [statistic_of(*both, null) for both in zip(parts, fits.values(), strict=True)]
     # A stratum without information would add degrees of freedom, and nothing to the statistic.
     informed = list(compress(parts, ~np.isnan(statistics)))
@@ -236,12 +253,26 @@ def _seeds(estimator: InferenceMixin, samples: Sequence[Sample]) -> list[int]:
     return (draw_seed(estimator.random_state) + ranks).tolist()
 
 
-def _join(fits: Sequence[Fit], ratio: bool, interpolate: bool, n_strata: int) -> Contrast:
+def _join(
+    estimator: InferenceMixin,
+    fits: Sequence[Fit],
+    groups: Sequence[Sample],
+    ratio: bool,
+    interpolate: bool,
+    n_strata: int,
+) -> Contrast:
+    """Combine the fits of one stratum's groups."""
+    is_paired = n_shared([[rows] for rows in groups]) > 0
     if fits[0].method != "bootstrap":
-        return join(fits, ratio, interpolate)
-    least, most = np.stack([fit.replicates() for fit in fits], axis=-1)
+        correlation = paired_correlation(fits, groups) if is_paired else None
+        return studentized(join(fits, ratio, interpolate, correlation), least_reference(fits))
+    if is_paired:
+        least, most = paired_replicates(estimator, fits, groups)
+    else:
+        least, most = np.stack([fit.replicates() for fit in fits], axis=-1)
     # A percentile test cannot go below a p-value of 2 / n_resamples, so its sums would mislead.
-    return join_replicates(fits, least, most, ratio, normal=n_strata > 1)
+    contrast = join_replicates(fits, least, most, ratio, normal=n_strata > 1)
+    return studentized(contrast, least_reference(fits))
 
 
 def _strata_table(

@@ -19,6 +19,7 @@ from qrlearn._comparison.fits import (
     no_information,
     statistic_of,
 )
+from qrlearn._comparison.paired import least_reference
 from qrlearn._comparison.results import TimeComparison
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
@@ -28,10 +29,11 @@ from qrlearn._data.vectors import read_numbers
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.heading import describe
 from qrlearn._estimators.inference import InferenceMixin
+from qrlearn._estimators.view import ModelView
 from qrlearn._inference.contrasts.base import Contrast, finite_root, least_between
 from qrlearn._inference.quantities import Nonlinear, Quantities
 from qrlearn._inference.step_test import StepTest
-from qrlearn._inference.variance import correlation_of, influence_covariance
+from qrlearn._inference.variance import correlation_of, influence_covariance, kept_apart
 from qrlearn._parallel import Workers
 from qrlearn._utils import Array, brief, relay_labelled, warn
 
@@ -77,7 +79,7 @@ def compare_times(
 
     See Also
     --------
-    compare_groups : Residual life in independent groups.
+    compare_groups : Residual life in several groups.
 
     Notes
     -----
@@ -96,13 +98,14 @@ def compare_times(
     >>> compare_times(KaplanMeierQRL(), y, t0=[0.0, 0.5, 1.0]).df
     2
     """
-    method, interpolate = check_options(estimator, "compare_times", method, interpolate)
+    interpolate = check_options(estimator, "compare_times", method, interpolate)[1]
     level = options.check_probability(confidence_level, "confidence_level")
     times = np.sort(read_numbers(np.atleast_1d(t0), "t0"))
     if len(times) < 2 or (np.diff(times) == 0).any():
         raise ValueError(f"t0 must list two or more different times, not {brief(t0)}.")
     sample = read_sample(y, sample_weight)
     sample = sample.replace(rows=np.arange(len(sample)))
+    method = ModelView(estimator).method(method, sample.cluster is not None)
     fits = Workers(1, estimator.verbose).map(
         lambda t: Fit.of(f"At t0={t:g}", estimator, sample, method, level, t0=t),
         times.tolist(),
@@ -121,7 +124,7 @@ def compare_times(
     else:
         statistic, df = _equality(join(fits, True, interpolate, _correlation(fits, sample)), fits)
     return TimeComparison(
-        statistic=float(statistic),
+        statistic=float(least_reference(fits).statistic(statistic, df)),
         df=df,
         method=method,
         title=f"{describe(model, fits[0].view.estimand)} ({type(model).__name__})",
@@ -151,10 +154,7 @@ def _correlation(fits: Sequence[Fit], sample: Sample) -> Array:
         if found is not None and np.isfinite(found.values).all():
             column[found.rows] = found.values[:, 0]
     correlation = correlation_of(influence_covariance(influence, sample.sampling))
-    # Times so close that no event tells them apart seem perfectly correlated. Allow each
-    # estimate the variance of half an event that the others do not share.
-    events = np.array([fit.row["events"] for fit in fits])
-    return correlation_of(correlation + np.diag(0.5 / np.maximum(events, 1.0)))
+    return kept_apart(correlation, np.array([fit.row["events"] for fit in fits]))
 
 
 def _joint_likelihood(fits: Sequence[Fit], times: Array) -> Any:

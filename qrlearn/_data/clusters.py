@@ -9,7 +9,7 @@ from qrlearn._data.vectors import as_series, check_length, is_blank, spelled_ali
 from qrlearn._utils import Array, counted, listing, warn
 
 
-def read_clusters(values: Any, n_rows: int) -> Array:
+def read_clusters(values: Any, n_rows: int, name: str = "cluster") -> Array:
     """Return the labels as numbers or text, which a structured array can hold and save.
 
     They are not numbered here, so that targets that were made apart can be joined.
@@ -18,21 +18,21 @@ def read_clusters(values: Any, n_rows: int) -> Array:
         values = values.to_flat_index()
     elif isinstance(values, list) and values and isinstance(values[0], tuple):
         values = pd.Series(values)
-    series = as_series(values, "cluster")
-    check_length("cluster", len(series), n_rows, "time")
+    series = as_series(values, name)
+    check_length(name, len(series), n_rows, "time")
     codes, found = pd.factorize(series)
     labels = np.asarray(pd.Index(found.tolist(), tupleize_cols=False))
     is_text = labels.dtype.kind not in "biuf"
     blank = [code for code, label in enumerate(labels) if is_blank(label)] if is_text else []
     if missing := np.count_nonzero(np.isin(codes, [-1, *blank])):
         raise ValueError(
-            f"cluster is missing in {counted(missing)}. Give a row that depends on no other a "
+            f"{name} is missing in {counted(missing)}. Give a row that depends on no other a "
             "label of its own."
         )
     if is_text:
         if alike := spelled_alike(found.tolist()):
             warn(
-                f"cluster has the labels {listing(alike)}, which differ only in type, capitals or "
+                f"{name} has the labels {listing(alike)}, which differ only in type, capitals or "
                 "spaces. They are kept apart; if they mean the same, give them one spelling."
             )
         labels = np.array([(repr if alike else str)(label) for label in found], dtype=str)

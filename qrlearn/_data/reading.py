@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qrlearn._data.clusters import cluster_numbers
-from qrlearn._data.sample import LOWER, Sample
+from qrlearn._data.sample import LOWER, Sample, structured
 from qrlearn._data.start_stop import check_unmarked
 from qrlearn._data.target import read_target
 from qrlearn._data.times import restore_ties
@@ -62,6 +62,17 @@ def read_sample(
             "entry). To keep such rows, give them a small positive length of time."
         )
     return sample.take(~empty & (weight > 0)).normalized()
+
+
+def with_clusters_of(sample: Sample, target: Array) -> Array:
+    """Return a target of which any part is read as the whole was read into `sample`.
+
+    Some of the sampling weights may happen to be whole, so each row is named a cluster.
+    """
+    names = target.dtype.names or ()
+    if sample.cluster is None or "cluster" in names:
+        return target
+    return structured({name: target[name] for name in names} | {"cluster": np.arange(len(target))})
 
 
 def are_counts(weight: Array) -> bool:

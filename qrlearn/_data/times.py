@@ -51,12 +51,24 @@ def read_bounds(values: Any, name: str, unit: str | None, open_end: float) -> Ar
     return np.where(is_open, np.nan, read_numbers(np.where(is_open, 0.0, numbers), name))
 
 
-def _as_numbers(values: Any, name: str, unit: str | None) -> tuple[pd.Series, bool]:
+def read_moments(values: Any, name: str, unit: str | None) -> Array:
+    """Return the finite times of a table of visits, which may lie before the origin."""
+    series = as_series(values, name)
+    if kind_of(series) not in NUMERIC | DURATIONS | DATES:
+        raise ValueError(f"{name} must hold numbers or timedeltas, not {listing(series[:3])}.")
+    numbers = as_floats(_as_numbers(series, name, unit, "make_landmarks")[0])
+    read_numbers(np.abs(numbers), name)  # raises if any is missing
+    return numbers
+
+
+def _as_numbers(
+    values: Any, name: str, unit: str | None, maker: str = ""
+) -> tuple[pd.Series, bool]:
     """Count timedeltas in the unit, and tell whether the column then holds numbers."""
     series = as_series(values, name)
     kind = kind_of(series)
     is_bound = name not in _IF_NONE
-    maker = "make_interval_target" if is_bound else "make_target"
+    maker = maker or ("make_interval_target" if is_bound else "make_target")
     if kind in DATES:
         raise ValueError(
             f"{name} holds dates. Subtract each row's start date, and pass the differences to "

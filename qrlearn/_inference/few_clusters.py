@@ -10,10 +10,12 @@ from qrlearn._data.sample import Sampling
 from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
+from qrlearn._inference.variance import cluster_weight
 from qrlearn._parallel import Workers
-from qrlearn._utils import Array
+from qrlearn._utils import Array, counted, warn
 
 _FEW = 100  # clusters; with more, t is within about 1% of the normal, which R's survival uses
+_TOO_FEW = 10  # effective clusters; with fewer, t no longer makes up for the variance's bias
 _HIGHEST_LEVEL = 1 - 1e-15  # the last that a float tells from 1
 
 
@@ -25,13 +27,26 @@ class Reference:
     """
 
     df: float = np.inf
+    n_effective: float = np.inf
+    """The number of equally heavy clusters that those of the fit are worth."""
 
     @classmethod
     def of(cls, sampling: Sampling) -> "Reference":
         """Give few clusters one degree of freedom less than their number."""
-        if sampling.cluster is None or not 0 < sampling.n_clusters <= _FEW:
+        if sampling.cluster is None or not (n_clusters := sampling.n_clusters):
             return cls()
-        return cls(sampling.n_clusters - 1)
+        n_effective = sampling.weight.sum() / cluster_weight(sampling)
+        return cls(n_clusters - 1 if n_clusters <= _FEW else np.inf, n_effective)
+
+    def check(self) -> None:
+        """Warn if the variance rests on too few clusters for any reference to mend."""
+        if round(min(self.n_effective, _TOO_FEW)) < _TOO_FEW:
+            warn(
+                f"The robust variance rests in effect on {counted(self.n_effective, 'cluster')}, "
+                "so intervals may be much too short. That comes of few clusters, or of a few "
+                "clusters or rows with most of the weight. Trim extreme weights, and make sure "
+                "that cluster names the smallest independent units."
+            )
 
     def level(self, level: float, n_resamples: float = np.inf) -> float:
         """Return the level at which a normal interval is as wide as Student's at this one.
@@ -54,6 +69,7 @@ class Reference:
 
     def applied_to(self, statistic: Statistic) -> Statistic:
         """Return the statistic whose tests and intervals allow for the degrees of freedom."""
+        self.check()
         return statistic if np.isinf(self.df) else Studentized(statistic, self)
 
 

@@ -84,9 +84,8 @@ def head_counts(sample: Sample, t0: float, cause: int | None) -> tuple[float, fl
 
     Frequency weights count subjects. Sampling weights do not, so each of their rows counts once.
     """
-    weight = sample.weight if sample.cluster is None else np.ones(len(sample))
     after = t0 * (1 + ROUNDING)  # a time that only rounding parts from t0 is tied with it
-    alive = weight * (sample.time > after)
+    alive = sample.counts * (sample.time > after)
     return float(alive @ (sample.entry <= after)), float(alive @ (sample.event == (cause or 1)))
 
 

@@ -1,10 +1,12 @@
 """A path for each group, and their ratio or difference against t0."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from sklearn.base import clone
 
 from qrlearn._axes import MOST_CURVES, group_numbers
@@ -14,13 +16,14 @@ from qrlearn._comparison.results import method_line
 from qrlearn._compat import Stored
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
-from qrlearn._data.reading import read_sample
+from qrlearn._data.clusters import cluster_numbers
+from qrlearn._data.reading import read_sample, with_clusters_of
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import check_length, read_labels, read_numbers
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.results import annotated
-from qrlearn._inference.variance import correlation_of
+from qrlearn._inference.variance import cluster_correlation, correlation_of
 from qrlearn._parallel import one_blas_thread
 from qrlearn._paths.bands import band_level, sidak_level
 from qrlearn._paths.cells import read_grid, report
@@ -182,7 +185,7 @@ def compare_paths(
     n_jobs: int | None = None,
     verbose: int | None = None,
 ) -> PathComparison:
-    """Follow residual life over time in independent groups, and set each against the first.
+    """Follow residual life over time in several groups, and set each against the first.
 
     At each cell the contrast is that of `compare_groups`, under the same assumptions. Its band
     covers all cells at once, so it allows for having looked at many times.
@@ -232,6 +235,7 @@ def compare_paths(
     if strata is not None:
         strata = pd.Categorical.from_codes(*read_labels(strata, "strata", len(y)))
     sample = read_sample(y, weight)
+    y = with_clusters_of(sample, y)
     weight = np.bincount(sample.rows, sample.weight, len(y))  # what is left out is said once
     with held_warnings():
         times, quantiles = read_grid(estimator, sample, t0, quantile)
@@ -262,7 +266,7 @@ def compare_paths(
                 raise NotIdentifiedError(f"Group {label!r}: {error}") from error
         raised.append((f"Group {label!r}", notes))
     relay_labelled(raised)
-    tables, interpolated = [], False
+    tables, interpolated, cluster = [], False, cluster_numbers(y)
     for code, label in enumerate(labels[1:], 1):
         rows = np.isin(codes, (0, code))
         pair = pd.Categorical.from_codes(codes[rows], labels)
@@ -277,7 +281,11 @@ def compare_paths(
             sample_weight=weight[rows],
         )
         both, known = (paths[labels[0]], paths[label]), said[labels[0]] | said[label]
-        table, smoothed = _contrast_path(*both, compare, contrast == "ratio", strata is None, known)
+        clusters = None if cluster is None else [cluster[codes == k] for k in (0, code)]
+        correlate = partial(_contrast_correlation, ratio=contrast == "ratio", clusters=clusters)
+        table, smoothed = _contrast_path(
+            *both, compare, contrast == "ratio", correlate if strata is None else None, known
+        )
         table.insert(0, "group", [label] * len(table))
         tables.append(table)
         interpolated |= smoothed
@@ -304,14 +312,14 @@ def _contrast_path(
     second: ResidualLifePath,
     compare: Any,
     ratio: bool,
-    pooled: bool,
+    correlate: Any,
     said: set[str],
 ) -> tuple[pd.DataFrame, bool]:
-    """Tabulate the contrast, and tell whether it interpolated. With strata it is not `pooled`.
+    """Tabulate the contrast, and tell whether it interpolated. With strata, `correlate` is None.
 
     The groups' own paths have passed on the warnings of kinds `said`.
     """
-    both = np.intersect1d(first._fitted, second._fitted)
+    both, pooled = np.intersect1d(first._fitted, second._fitted), correlate is not None
     columns = [*COLUMNS, "pvalue", "homogeneity_pvalue"]
     values, interpolated = np.full((len(first.cells), len(columns)), np.nan), ()
     if len(both):
@@ -319,7 +327,7 @@ def _contrast_path(
         band = sidak_level(level, len(both))  # the paths say nothing of correlation within strata
         if pooled:
             with one_blas_thread():
-                band = band_level(_contrast_correlation([first, second], both, ratio), level)
+                band = band_level(correlate([first, second], both), level)
         models = [clone(first.estimators[cell]) for cell in both]
         found = first._map(partial(_contrast, compare, (level, band)), models, "Contrasts")
         values[both], interpolated, notes = zip(*found, strict=True)
@@ -349,19 +357,33 @@ def _contrast(
     return np.array([point.estimate, *ends, *pvalues]), point.interpolated, notes
 
 
-def _contrast_correlation(paths: list[ResidualLifePath], cells: Array, ratio: bool) -> Array:
-    """Add the groups' covariances. An influence has no scale, so intervals supply it."""
-    covariance, bounded = np.zeros((len(cells), len(cells))), np.ones(len(cells), dtype=bool)
-    for path in paths:
-        place = np.searchsorted(path._fitted, cells)
-        correlation = path._correlations([view.residual_life for view in path._views])[0]
+def _contrast_correlation(
+    paths: list[ResidualLifePath], cells: Array, ratio: bool, clusters: list[Array] | None = None
+) -> Array:
+    """Correlate the contrasts at some cells. `clusters` numbers those of each group's rows.
+
+    An influence has no scale, so intervals supply it.
+    """
+    places, widths = [np.searchsorted(path._fitted, cells) for path in paths], []
+    for path, place in zip(paths, places, strict=True):
         with held_warnings(), np.errstate(divide="ignore", invalid="ignore"):
             ends = [
                 path._models[k].predict_confidence_interval(None, _SCALE_LEVEL, path.method)
                 for k in place
             ]
-            width = np.diff(np.log(ends) if ratio else ends).ravel()
-        bounded &= np.isfinite(width)
-        width = np.where(bounded, width, 0.0)
-        covariance += correlation[np.ix_(place, place)] * np.outer(width, width)
-    return correlation_of(covariance * np.outer(bounded, bounded))
+            widths.append(np.diff(np.log(ends) if ratio else ends).ravel())
+    first, second = np.where(np.isfinite(widths).all(axis=0), widths, 0.0)
+    if clusters is None:
+        each = [path._correlations([v.residual_life for v in path._views])[0] for path in paths]
+        joint = block_diag(*(one[np.ix_(k, k)] for one, k in zip(each, places, strict=True)))
+    else:
+        influences = []
+        for path, place, offset in zip(paths, places, (0, len(clusters[0])), strict=True):
+            for view in (path._views[k] for k in place):
+                found = None
+                with suppress(NotIdentifiedError):
+                    found = view.influence(view.residual_life)
+                influences.append(found and found._replace(rows=found.rows + offset))
+        joint = cluster_correlation(influences, np.concatenate(clusters))
+    difference = np.hstack([-np.diag(first), np.diag(second)])
+    return correlation_of(difference @ joint @ difference.T)

@@ -128,9 +128,9 @@ def fit_path(
     if preprocessing is not None:
         X = fit_routed(preprocessing, for_any_model(X), y, sample_weight, method="fit_transform")
     level = options.check_probability(confidence_level, "confidence_level")
-    method = ModelView(estimator).method(method)
     with held_warnings():  # the fits repeat them
         sample = read_sample(y, sample_weight)
+    method = ModelView(estimator).method(method, sample.cluster is not None)
     times, quantiles = read_grid(estimator, sample, t0, quantile)
     workers = Workers(
         estimator.n_jobs if n_jobs is None else n_jobs,
@@ -169,12 +169,12 @@ def _template(estimator: InferenceMixin, method: str, highest_level: float) -> I
 
 
 def _describe(cell: Cell, sample: Sample, cause: int) -> dict[str, Any]:
-    survivors = sample.survivors(cell.t0)
+    survivors, events = sample.census(cell.t0, cause or 1)
     return {
         "t0": cell.t0,
         "quantile": cell.quantile,
-        "survivors": survivors.weight.sum(),
-        "events": survivors.weight @ (survivors.event == cause),
+        "survivors": survivors,
+        "events": events,
         "identified": cell.model is not None and bool(cell.model.params_.lt(math.inf).all()),
         "note": " ".join(note.message for note in cell.notes),
     }

@@ -7,6 +7,8 @@ from qrlearn.datasets._loaders import (
     load_lung,
     load_mgus2,
     load_pbc,
+    load_pbcseq,
+    load_retinopathy,
     load_rotterdam,
 )
 from qrlearn.datasets._prevalent import make_prevalent_cohort
@@ -17,6 +19,8 @@ __all__ = [
     "load_lung",
     "load_mgus2",
     "load_pbc",
+    "load_pbcseq",
+    "load_retinopathy",
     "load_rotterdam",
     "make_competing_risks",
     "make_copula",

@@ -1,4 +1,4 @@
-"""Five public cohorts, ready to fit."""
+"""Public cohorts, ready to fit."""
 
 from importlib.resources import files
 from typing import Any
@@ -127,6 +127,59 @@ def load_channing(*, return_X_y: bool = False) -> Any:
     frame["male"] = (frame["sex"] == "Male").astype(int)
     y = make_target(frame["exit"] / 12, frame["cens"], censored=0, entry=frame["entry"] / 12)
     return _pack("channing", frame, ["male"], y, return_X_y)
+
+
+def load_pbcseq(*, return_X_y: bool = False, competing_risks: bool = False) -> Any:
+    """Load 1,945 visits of 312 patients with primary biliary cholangitis, as start/stop rows.
+
+    A row runs from one visit to the next, or to death, transplant or censoring, in years from
+    enrolment. The patient is the cluster. The columns are those of `load_pbc` as measured at the
+    visit, with ``age`` at enrolment, and ``protime`` (prothrombin time, seconds). ``frame`` is a
+    table of visits for ``make_landmarks``.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Return ``(data, target)`` alone.
+    competing_risks : bool, default=False
+        Keep transplant (cause 1) and death (cause 2) apart.
+
+    Returns
+    -------
+    sklearn.utils.Bunch or tuple
+        As for `load_rotterdam`.
+    """
+    frame = _read("pbcseq")
+    following = frame.groupby("id")["day"].shift(-1)
+    status = frame["status"].where(following.isna(), 0)
+    y = make_target(
+        following.fillna(frame["futime"]) / _DAYS_A_YEAR,
+        status if competing_risks else status > 0,
+        entry=frame["day"] / _DAYS_A_YEAR,
+        cluster=frame["id"],
+    )
+    return _pack("pbcseq", frame, ["age", "bili", "albumin", "edema", "protime"], y, return_X_y)
+
+
+def load_retinopathy(*, return_X_y: bool = False) -> Any:
+    """Load both eyes of 197 patients with diabetic retinopathy: years to the loss of vision.
+
+    The patient is the cluster. The columns are ``trt`` (1 for the one eye that was treated by
+    laser) and ``risk`` (the eye's risk score, from 6 to 12).
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Return ``(data, target)`` alone.
+
+    Returns
+    -------
+    sklearn.utils.Bunch or tuple
+        As for `load_rotterdam`.
+    """
+    frame = _read("retinopathy")
+    y = make_target(frame["futime"] / 12, frame["status"], cluster=frame["id"])
+    return _pack("retinopathy", frame, ["trt", "risk"], y, return_X_y)
 
 
 def _file(name: str) -> Any:

@@ -8,9 +8,7 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 
 from qrlearn._data.columns import as_table
-from qrlearn._data.reading import read_sample
-from qrlearn._data.target import read_target
-from qrlearn._utils import Array, held_warnings
+from qrlearn._utils import Array
 
 
 def entry_times(target: Array) -> Array:
@@ -22,33 +20,6 @@ def entry_times(target: Array) -> Array:
             "already counts from the landmark."
         )
     return target["entry"]
-
-
-def ages_at_entry(X: Any, y: Any, sample_weight: Any) -> Array:
-    """Return each row's entry. A start/stop row that changes nothing keeps its predecessor's.
-
-    It is then not in force at its age, and so a split adds no prediction to the score.
-    """
-    target = read_target(y, coded=True)
-    ages = entry_times(target).copy()
-    if "cluster" in (target.dtype.names or ()):
-        with held_warnings():  # the metric repeats them
-            sample = read_sample(target, sample_weight, _row_numbers(X, len(ages)), coded=True)
-        following = sample.successors(alike=True)
-        continued = np.flatnonzero(following >= 0)
-        ages[sample.rows[following[continued]]] = ages[sample.rows[continued]]
-    return ages
-
-
-def _row_numbers(X: Any, n_rows: int) -> Array:
-    """Give equal rows of `X` one number. What is no table is taken to differ in every row."""
-    if X is None:
-        return np.zeros((n_rows, 1))
-    try:
-        hashes = pd.util.hash_pandas_object(pd.DataFrame(as_table(X)), index=False)
-    except (TypeError, ValueError):
-        return np.arange(float(n_rows))[:, None]
-    return pd.factorize(hashes)[0][:, None].astype(float)
 
 
 def with_ages(X: Any, ages: Array) -> pd.DataFrame:

@@ -13,12 +13,13 @@ from qrlearn._data import options
 from qrlearn._data.calls import public_call
 from qrlearn._data.columns import SCORING
 from qrlearn._data.routing import AsksForWeights
+from qrlearn._data.target import read_target
 from qrlearn._estimators.inputs import Estimand
 from qrlearn._estimators.view import ModelView
 from qrlearn._survival.scoring import d2_stand_in, score_for_search
 from qrlearn._utils import brief, held_warnings, setting
 from qrlearn.exceptions import ExtrapolationWarning
-from qrlearn.metrics._own_age import ages_at_entry, predict_at, with_ages
+from qrlearn.metrics._own_age import entry_times, predict_at, with_ages
 from qrlearn.metrics._scores import concordance_index, d2_pinball_score, pinball_loss
 
 
@@ -54,7 +55,9 @@ class Scorer(AsksForWeights, Stored):
         accepted = inspect.signature(self.metric).parameters
         keywords = {name: value for name, value in estimand.items() if name in accepted}
         if self.t0 is not None:
-            keywords["t0"] = ages_at_entry(X, y, sample_weight) if self.t0 == "entry" else self.t0
+            keywords["t0"] = (
+                entry_times(read_target(y, coded=True)) if self.t0 == "entry" else self.t0
+            )
         with held_warnings() as notes, setting(SCORING, True):
             if self.t0 is None:
                 prediction = estimator.predict(X)
@@ -103,8 +106,8 @@ def make_scorer(
         pipeline, so all models get the same weights.
     t0 : "entry" or float, optional
         Score a model of the whole curve at each row's own entry time, or at one other time. With
-        "entry", the age joins the covariates of "robust", "cox" and "auto", and a start/stop row
-        that changes no covariate is not scored again.
+        "entry", the age joins the covariates of "robust", "cox" and "auto", and every start/stop
+        row is a prediction, scored against its subject's end.
 
     Returns
     -------

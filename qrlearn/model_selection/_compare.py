@@ -43,7 +43,7 @@ from qrlearn._utils import (
 )
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.metrics import concordance_index, d2_pinball_score, make_scorer, pinball_loss
-from qrlearn.metrics._own_age import ages_at_entry, entry_times, with_ages
+from qrlearn.metrics._own_age import entry_times, with_ages
 from qrlearn.metrics._scorers import Scorer, estimand_of
 from qrlearn.model_selection._clusters import check_whole, split_by_cluster, takes_groups
 from qrlearn.model_selection._split import EventStratifiedKFold
@@ -264,7 +264,7 @@ def _censoring_depends_on(data: _Data, t0: float | str) -> bool:
 def _observed(data: _Data, t0: float | str) -> Sample:
     """Return the rows that a score at `t0` uses."""
     if isinstance(t0, str):
-        ages = ages_at_entry(data.X, data.target, data.weight)
+        ages = entry_times(data.target)
         return read_sample(data.target, data.weight).observed_at_ages(ages)
     return read_sample(data.target, data.weight, t0=t0).observed_at(t0)
 
