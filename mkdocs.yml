@@ -17,12 +17,14 @@ validation:
 nav:
   - Start: index.md
   - Choosing an estimator: choosing.md
+  - Gallery of plots: gallery.md
   - Input rules and limits: inputs.md
   - Storing a model: storing.md
   - Coming from other packages: migrating.md
   - Methods:
       - methods/one-sample.md
       - methods/comparisons.md
+      - methods/formulas.md
       - methods/log-linear.md
       - methods/empirical-likelihood.md
       - methods/parametric.md

@@ -13,6 +13,7 @@ _MARKERS = "osDPXhp"  # for print in grey; triangles are kept for what runs off 
 _LINES = ["-", "--", ":", "-."]
 MOST_CURVES = 12  # a plot cannot tell more apart
 _LETTERS_AN_INCH, _LETTERS_A_KEY = 16, 7  # in a legend's small type
+_ROW = 11  # points from one line of that type to the next
 AS_WRITTEN = {"parse_math": False}
 """The properties of any text that holds the user's words, in which $ starts no formula."""
 
@@ -47,6 +48,20 @@ def band_opacity(n_curves: int) -> float:
     return min(0.15, 0.24 / n_curves)
 
 
+def width_in_inches(ax: Any) -> float:
+    """Return the width of the axes, before any layout has moved them."""
+    return ax.bbox.width / ax.figure.dpi
+
+
+def write_below(
+    ax: Any, text: str, x: float, system: str, row: int = 0, aside: float = 0.0, **style: Any
+) -> None:
+    """Write small type under the x label: at `x` in a coordinate system, and `aside` points on."""
+    place = {"xycoords": (system, ax.xaxis.label), "textcoords": "offset points"}
+    style |= {"va": "top", "fontsize": "small", "annotation_clip": False, **AS_WRITTEN}
+    ax.annotate(text, (x, 0), (aside, -4 - _ROW * row), **place, **style)
+
+
 def with_unit(label: str, unit: str | None) -> str:
     """Add the unit of time to an axis label."""
     return f"{label} ({unit})" if unit else label
@@ -78,7 +93,7 @@ def legend_above(ax: Any, keys: Sequence[tuple[str, Any]] | None = None) -> None
     """Put the legend over the axes, where it hides no data."""
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1.02), "borderaxespad": 0}
     labels = ax.get_legend_handles_labels()[1] if keys is None else [label for label, _ in keys]
-    room = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * _LETTERS_AN_INCH
+    room = width_in_inches(ax) * _LETTERS_AN_INCH
     n_columns = next((n for n in range(len(labels), 1, -1) if _legend_width(labels, n) <= room), 1)
     draw_legend(ax, keys, fontsize="small", columnspacing=1.2, ncols=n_columns, **place)
 

@@ -46,6 +46,11 @@ class ModelView:
         """The columns of X that a prediction needs."""
         return [] if self.model._coder is None else self.model._coder.columns
 
+    @property
+    def has_intervals(self) -> bool:
+        """Whether the fit gives confidence intervals without being asked for a method."""
+        return hasattr(self.model, "predict_confidence_interval")
+
     def fit_near(self, neighbour: Any, X: Any, y: Any, sample_weight: Any) -> Any:
         """Fit, with a fit of the same data at an adjacent `t0` or quantile to start from."""
         return self.model._fit_near(neighbour, X, y, sample_weight)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qrlearn._axes import (
-    AS_WRITTEN,
     band_opacity,
     draw_legend,
     frame_limits,
@@ -17,7 +17,9 @@ from qrlearn._axes import (
     legend_above,
     set_labels,
     use_ratio_scale,
+    width_in_inches,
     with_unit,
+    write_below,
 )
 from qrlearn._data.options import check_choice
 from qrlearn._utils import Array
@@ -25,8 +27,8 @@ from qrlearn._utils import Array
 COLUMNS = ["estimate", "lower", "upper", "band_lower", "band_upper"]
 _POINTWISE_OPACITY = 0.22
 _MOST_MARKERS = 25  # on one curve; more would merge into a thick line
-_ROW = 11  # points from one line of small type, or of marks, to the next
-_DIGITS_AN_INCH = 12  # in that type, with room to spare
+_INCHES_A_GROUP = 0.2  # for its numbers at risk and its share of the legend
+_DIGITS_AN_INCH = 12  # in small type, with room to spare
 
 
 class Curve(NamedTuple):
@@ -92,11 +94,14 @@ def draw_paths(
         against = "t0" if first["t0"].nunique() > 1 else "quantile"
         against = against if first[against].notna().all() else "t0"
     lines = _split(curves, check_choice(against, "against", ("t0", "quantile")))
-    ax = get_axes(ax)
+    at_risk = at_risk if against == "t0" else ()
+    if ax is None:
+        ax = get_axes(None)
+        ax.figure.set_figheight(ax.figure.get_figheight() + _INCHES_A_GROUP * len(at_risk))
     keys = draw_curves(ax, lines, against, level, null=null, log=log, floor=floor)
     xlabel = with_unit("Time already survived, t₀", unit) if against == "t0" else "Quantile"
     set_labels(ax, xlabel, ylabel)
-    if at_risk and against == "t0":
+    if at_risk:
         _write_at_risk(ax, at_risk)
     if legend and shared_legend:
         draw_legend(ax.figure, keys, loc="outside upper center", fontsize="small", ncols=5)
@@ -269,18 +274,13 @@ def _write_at_risk(ax: Any, groups: Sequence[AtRisk]) -> None:
     """Write a line of counts for each group under the axis, at as many times as have room."""
     times = groups[0].counts.index.to_numpy()
     texts = [[f"{count:,.0f}" for count in group.counts] for group in groups]
-    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
     widest = max(len(text) for line in texts for text in line)
-    gap, shown = np.ptp(ax.get_xlim()) * (widest + 1) / (_DIGITS_AN_INCH * inches), [0]
+    gap, shown = np.ptp(ax.get_xlim()) * (widest + 1) / (_DIGITS_AN_INCH * width_in_inches(ax)), [0]
     for k, time in enumerate(times):
         if time - times[shown[-1]] >= gap:
             shown.append(k)
 
-    def write(text: str, x: float, system: str, row: int, aside: float = 0, **style: Any) -> None:
-        place = {"xycoords": (system, ax.xaxis.label), "textcoords": "offset points"}
-        style |= {"va": "top", "fontsize": "small", "annotation_clip": False, **AS_WRITTEN}
-        ax.annotate(text, (x, 0), (aside, -3 - _ROW * row), **place, **style)
-
+    write = partial(write_below, ax)
     several = len(groups) > 1
     half_a_count = 36 * (widest + 1) / _DIGITS_AN_INCH  # in points
     margin: dict[str, Any] = {"ha": "right", "aside": -half_a_count}

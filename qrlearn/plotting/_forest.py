@@ -1,4 +1,4 @@
-"""Plots of fitted models. Paths, regions, diagnostics and comparisons draw themselves."""
+"""The forest plot of coefficients."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,15 +7,25 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from qrlearn._axes import AS_WRITTEN, COLORS, frame_limits, get_axes, legend_above, use_ratio_scale
+from qrlearn._axes import (
+    AS_WRITTEN,
+    frame_limits,
+    get_axes,
+    group_style,
+    legend_above,
+    use_ratio_scale,
+)
 from qrlearn._data.calls import public_call
 from qrlearn._data.routing import final_step
+from qrlearn._data.terms import Term
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._estimators.view import ModelView
 from qrlearn._utils import Array, brief, listing
 
-__all__ = ["plot_forest"]
+_FEWEST_DECIMALS, _MOST_DECIMALS = 2, 8  # as a paper writes a ratio; as many as still fit
+_MODEST = np.log(10)  # a spline's coefficient up to this size is kept in the frame
+_STEPS = 5  # of the last decimal, in the shortest interval
 
 
 @public_call
@@ -32,7 +42,9 @@ def plot_forest(
     """Draw each coefficient with its interval, for one model or several side by side.
 
     Each effect is for one unit of its covariate, so their lengths are not comparable unless the
-    units are. An open end is an arrow, and an aliased coefficient is named as such.
+    units are. A factor's reference level is a hollow mark, an end that is open or off the scale is
+    an arrow, and an aliased coefficient is named as such. A spline's single coefficients say
+    little: see `plot_effect` for its shape, and ``term_tests`` for its test.
 
     Parameters
     ----------
@@ -80,14 +92,24 @@ def plot_forest(
         raise ValueError(f"ratio=True is for the coefficients of X, not {listing(names)}.")
     ratio = has_ratio if ratio is None else ratio
 
+    terms = [ModelView(model).terms for model in fits.values()]
+    every_term = [term for some in terms for term in some]
+    names = _with_references(names, every_term)
     values = np.array([_rows(m, names, confidence_level, method) for m in fits.values()])
+    is_reference = np.array([np.isin(names, [t.reference or "" for t in some]) for some in terms])
+    minor = np.isin(names, [name for term in every_term if term.is_basis for name in term.names])
+    minor &= not minor.all()
+    # The wide intervals of a spline's coefficients must not flatten the others.
+    frames = np.ones(values.shape, dtype=bool)
+    frames[:, minor] = False
+    frames[:, minor, 0] = np.abs(values[:, minor, 0]) < _MODEST
     with np.errstate(over="ignore"):
         values = np.exp(values) if ratio else values
-    null = 1.0 if ratio else effects.get(names[0])
-    low, high = frame_limits(values, np.empty(0), null, ratio)
+    null = 1.0 if ratio else 0.0 if is_reference.any() else effects.get(names[0])
+    low, high = frame_limits(values[frames], values[~frames], null, ratio)
     if ax is None:
         ax = get_axes(None)
-        ax.figure.set_figheight(1.1 + len(names) * (0.22 + 0.14 * len(fits)))
+        ax.figure.set_size_inches(7, 1.1 + len(names) * (0.16 + 0.12 * len(fits)))
     if ratio:
         use_ratio_scale(ax, "x", low, high)
     if null is not None:
@@ -95,23 +117,41 @@ def plot_forest(
     keys = []
     for k, (label, rows) in enumerate(zip(fits, values, strict=True)):
         place = np.arange(len(names)) + 0.6 * (k - (len(fits) - 1) / 2) / len(fits)
-        marks = _draw_intervals(ax, place, rows, (low, high), COLORS[k % len(COLORS)], str(label))
-        keys.append((str(label), marks))
+        style = group_style(k) | {"linestyle": "", "markersize": 4.5}
+        keys.append((str(label), _draw_intervals(ax, place, rows, (low, high), style, str(label))))
+        if len(hollow := place[is_reference[k]]):
+            ax.plot([null] * len(hollow), hollow, markerfacecolor="white", **style)
     what = str(kinds.pop()).replace("_", " ").capitalize() if ratio else "Estimate"
     ax.set(xlim=(low, high), ylim=(len(names) - 0.5, -0.5))
     ax.set_xlabel(f"{what} ({100 * confidence_level:g}% interval)")
-    aliased = np.isnan(values[..., 0]).all(axis=0)
-    labels = [name + " (aliased)" * int(flag) for name, flag in zip(names, aliased, strict=True)]
+    short = {n: label for t in every_term for n, label in zip(t.names, t.labels, strict=True)}
+    empty = np.isnan(values[..., 0]).all(axis=0)
+    remarks = np.where(is_reference.any(axis=0), " (reference)", " (aliased)")
+    labels = [short.get(n, n) + r * int(e) for n, r, e in zip(names, remarks, empty, strict=True)]
     ax.set_yticks(range(len(names)), labels, **AS_WRITTEN)
     ax.tick_params(axis="y", length=0, pad=7)
     if isinstance(models, Mapping):
         legend_above(ax, keys)
     else:
+        spec = f".{_decimals(values[0, ~minor], null)}f"
+        texts = [
+            f"{null:{spec}}" if reference else _written(row, spec)
+            for row, reference in zip(values[0].tolist(), is_reference[0], strict=True)
+        ]
         numbers = ax.secondary_yaxis("right")
-        numbers.set_ticks(range(len(names)), _written(values[0], null))
+        numbers.set_ticks(range(len(names)), texts)
         numbers.tick_params(length=0, pad=9)
         numbers.spines[:].set_visible(False)
     return ax
+
+
+def _with_references(names: list[str], terms: list[Term]) -> list[str]:
+    """Put each factor's reference level over the first of its levels."""
+    rows: list[str] = []
+    for name in names:
+        references = [term.reference for term in terms if term.reference and name in term.names]
+        rows += [*references, name]
+    return list(dict.fromkeys(rows))
 
 
 def _final_step(model: Any) -> InferenceMixin:
@@ -130,29 +170,31 @@ def _rows(model: InferenceMixin, names: list[str], level: float, method: str | N
 
 
 def _draw_intervals(
-    ax: Any, place: Array, rows: Array, limits: tuple[float, float], color: str, label: str
+    ax: Any, place: Array, rows: Array, limits: tuple[float, float], style: Any, label: str
 ) -> Any:
-    (estimate, lower, upper), (low, high) = rows.T, limits
-    ax.hlines(place, np.maximum(lower, low), np.minimum(upper, high), color=color)
-    (marks,) = ax.plot(estimate, place, "s", color=color, markersize=4.5, label=label)
+    (estimate, lower, upper), (low, high), color = rows.T, limits, style["color"]
+    ax.hlines(place, np.clip(lower, low, high), np.clip(upper, low, high), color=color)
+    (marks,) = ax.plot(estimate, place, label=label, **style)
     for edge, marker, beyond in [(low, "<", lower < low), (high, ">", upper > high)]:
         if beyond.any():
             ax.plot([edge] * beyond.sum(), place[beyond], marker, color=color, clip_on=False)
     return marks
 
 
-def _written(rows: Array, null: float | None) -> list[str]:
-    """Write each estimate and interval with the decimals that the interval's width calls for."""
-    texts = []
-    for estimate, lower, upper in rows.tolist():
-        # No end may be rounded on to the null, which would hide on which side of it it lies.
-        gaps = [
-            upper - lower,
-            *(10 * abs(end - null) for end in (lower, upper) if null is not None),
-        ]
-        width = min([10.0, *(gap for gap in gaps if gap > 0)])
-        decimals = int(np.clip(1 - np.floor(np.log10(width)), 2, 8))
-        spec = f".{decimals}f" if abs(estimate) < 1e5 else ".3g"
-        text = f"{estimate:{spec}} ({lower:{spec}}, {upper:{spec}})".replace("inf", "∞")
-        texts.append("" if np.isnan(estimate) else text.replace("-", "−"))
-    return texts
+def _decimals(rows: Array, null: float | None) -> int:
+    """Return the decimals of all rows: enough to show the shortest interval's width."""
+    with np.errstate(invalid="ignore"):
+        width = rows[:, 2] - rows[:, 1]
+    shortest = width[width > 0].min(initial=1.0)
+    decimals = int(np.clip(np.ceil(np.log10(_STEPS / shortest)), _FEWEST_DECIMALS, _MOST_DECIMALS))
+    # One more, if an end would be rounded on to the null and hide on which side of it it lies.
+    return decimals + (
+        null is not None and bool((abs(rows[:, 1:] - null) < 10.0**-decimals / 2).any())
+    )
+
+
+def _written(row: list[float], spec: str) -> str:
+    if np.isnan(row[0]):
+        return ""
+    estimate, lower, upper = (f"{value:{spec if abs(value) < 1e5 else '.3g'}}" for value in row)
+    return f"{estimate} ({lower}, {upper})".replace("inf", "∞").replace("-", "−")
