@@ -173,8 +173,8 @@ def choose_bandwidth(
     """Cross-validate one bandwidth for either side of a marker of 0, and then undersmooth.
 
     Each subject or cluster is left out in turn, and scored by the likelihood of the hazard that its
-    windows predict. The best bandwidth for one curve shrinks like n^(-1/5); at n^(-1/3), the bias of
-    that curve and of an average of curves vanishes faster than the standard error.
+    windows predict. The best bandwidth for one curve shrinks like n^(-1/5); at n^(-1/3), the bias
+    of that curve and of an average of curves vanishes faster than the standard error.
     """
     distance = np.abs(marker[marker != 0])
     typical = np.exp(np.average(np.log(distance), weights=weight[marker != 0]))
