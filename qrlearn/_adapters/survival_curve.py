@@ -14,12 +14,11 @@ from qrlearn._data.columns import ColumnCoder, count_rows
 from qrlearn._data.options import check_choice
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
-from qrlearn._estimators.hazard_curves import HazardCurvesQRL
+from qrlearn._estimators.hazard_curves import HazardCurvesQRL, in_sorted_order, median_row
 from qrlearn._estimators.whole_curve import (
     SurvivalFunctionMixin,
 )
 from qrlearn._inference.quantities import Linear
-from qrlearn._survival.scoring import weighted_quantile
 from qrlearn._utils import Array, counted, warn
 from qrlearn.exceptions import NotIdentifiedError
 
@@ -77,6 +76,7 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
 
     _methods = ("bootstrap",)
     _whole_counts = True
+    _takes_levels_by_row = False
 
     def __init__(
         self,
@@ -174,11 +174,7 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
         median = _typical_row(alive, np.isin(adapter.columns, adapter.coded_names(adapter.strata)))
         reference = median, np.array([t0 - self._origin]), self._estimand.quantile
 
-        first, group = sample.distinct()  # a forest would otherwise depend on row order
-        if sample.cluster is None:
-            sample = sample.take(first).replace(weight=np.bincount(group, sample.weight))
-        else:
-            sample = sample.take(np.lexsort([sample.cluster, sample.weight, group]))
+        sample = in_sorted_order(sample)
         sample = sample.replace(X=sample.X[:, used])
         adapter = replace(adapter, columns=np.array(adapter.columns)[used].tolist())
         is_same_fit = self._neighbour is not None and self._neighbour._origin == self._origin
@@ -211,10 +207,7 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
 
 def _typical_row(rows: Sample, is_stratum: Array) -> Array:
     """Return the median covariates, in the largest stratum if the medians name none that exists."""
-    median = np.full((1, rows.X.shape[1]), np.nan)
-    for j, column in enumerate(rows.X.T):
-        if (known := ~np.isnan(column)).any():
-            median[0, j] = weighted_quantile(column[known], rows.weight[known], 0.5)
+    median = median_row(rows)
     if not (rows.X[:, is_stratum] == median[:, is_stratum]).all(axis=1).any():
         strata, number = np.unique(rows.X[:, is_stratum], axis=0, return_inverse=True)
         median[0, is_stratum] = strata[np.bincount(number.ravel(), rows.weight).argmax()]

@@ -17,6 +17,7 @@ from qrlearn._estimators.whole_curve import (
 from qrlearn._inference.bootstrap import Bootstrap, percentile_intervals
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
+from qrlearn._survival.scoring import weighted_quantile
 from qrlearn._utils import Array, counted, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
@@ -42,6 +43,14 @@ class Curves(ABC):
     @abstractmethod
     def quantiles(self, X: Array, start: Array, quantile: float) -> Array:
         """Return each row's quantile residual life from its `start`."""
+
+    def quantile_table(self, X: Array, start: Array, quantiles: Array) -> Array:
+        """Return `quantiles` with a column for each level."""
+        return np.column_stack([self.quantiles(X, start, float(level)) for level in quantiles])
+
+    def total_hazard(self, X: Array, start: Array, stop: Array) -> Array:
+        """Return `hazard` for an event of any cause."""
+        return self.hazard(X, start, stop)
 
     def follow_up(self, X: Array) -> tuple[Array, Array]:
         """Return the first entry and the last time among the rows behind each row's curve."""
@@ -84,6 +93,7 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
     """A subclass's `_fit` sets `_curves`, and `_origin`: the time at which their clock starts."""
 
     _for_several_causes = "FineGrayQRL"
+    _takes_levels_by_row = True
     _whole_counts = False
     """Whether the bootstrap resamples rows, for a model that takes no weights."""
 
@@ -91,6 +101,9 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
 
     def _quantiles(self, X: Array, ages: Array, quantile: float) -> Array:
         return self._curves.quantiles(X, ages - self._origin, quantile)
+
+    def _quantile_table(self, X: Array, ages: Array, quantiles: Array) -> Array:
+        return self._curves.quantile_table(X, ages - self._origin, quantiles)
 
     def _vet_quantiles(self, X: Array, ages: Array, quantile: float, remaining: Array) -> Array:
         asked, unreached = self._curve_quantiles(X, ages, quantile), np.isinf(remaining)
@@ -105,6 +118,13 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
         return self._intervals(self._curve_quantiles(X, ages, quantile), level, method)
 
     def _cumulative_hazard(self, X: Array, ages: Array, times: Array) -> Array:
+        return self._curves.hazard(X, *self._spans(X, ages, times))
+
+    def _total_hazard(self, X: Array, ages: Array, times: Array) -> Array:
+        return self._curves.total_hazard(X, *self._spans(X, ages, times))
+
+    def _spans(self, X: Array, ages: Array, times: Array) -> tuple[Array, Array]:
+        """Return where each row starts and stops on the curves' clock, with any warnings."""
         if len(X) * times.shape[-1] > _MOST_CELLS:
             raise ValueError(
                 f"{counted(len(X))} at {counted(len(times), 'time')} are over the limit of "
@@ -113,7 +133,7 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
         start = ages - self._origin
         self._check_follow_up(X, start, np.atleast_2d(times))
         # The margin keeps a jump at exactly t0 + time from being lost to rounding.
-        return self._curves.hazard(X, start, (start[:, None] + times) * (1 + 1e-12))
+        return start, (start[:, None] + times) * (1 + 1e-12)
 
     def _jumps(self) -> Array:
         return self._origin + self._curves.jumps()
@@ -136,7 +156,8 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
             return super()._intervals(quantities, level, method)
         # Whole curves are too large to keep for each replicate: the seed brings them back.
         level = options.check_probability(level, "confidence_level")
-        self._warn_fractional_weights()
+        self._check_clusters()
+        level = self._reference.level(level, self._n_resamples)
         n_blocks = 1 + len(quantities) * self._n_resamples // _MOST_CELLS
         blocks = [quantities.take(b) for b in np.array_split(np.arange(len(quantities)), n_blocks)]
         ends = np.vstack([percentile_intervals(self._resample(b, len(b)), level) for b in blocks])
@@ -151,12 +172,13 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
 
     def _rows_to_fit(self, sample: Sample, landmark: bool) -> Sample:
         """Return all rows, or the survivors on their own clock, if some fail after t0."""
-        t0 = self._estimand.t0
-        if not sample.event[sample.time > t0].any():
+        t0, cause = self._estimand.t0, self._estimand.cause
+        if not (sample.event[sample.time > t0] == (cause or 1)).any():
+            event = f"event of cause {cause}" if cause else "event"
             raise NotIdentifiedError(
-                f"No event is observed beyond t0={t0:g} (follow-up ends at {sample.time.max():g}), "
-                "so no quantile can be estimated. Choose an earlier t0, and check that it is in "
-                "the unit of y and how events are coded."
+                f"No {event} is observed beyond t0={t0:g} (follow-up ends at "
+                f"{sample.time.max():g}), so no quantile can be estimated. Choose an earlier t0, "
+                "and check that it is in the unit of y and how events are coded."
             )
         self._origin = t0 if landmark else 0.0
         return sample.survivors(t0) if landmark else sample
@@ -180,6 +202,23 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
             )
         if (beyond := start + lengths.max(axis=1, initial=0.0) > last * (1 + 1e-9)).any():
             warn_beyond_follow_up(last[beyond].min() + self._origin)
+
+
+def in_sorted_order(sample: Sample) -> Sample:
+    """Sort the rows and merge repeats, for a fit that would otherwise depend on their order."""
+    first, group = sample.distinct()
+    if sample.cluster is None:
+        return sample.take(first).replace(weight=np.bincount(group, sample.weight))
+    return sample.take(np.lexsort([sample.cluster, sample.weight, group]))
+
+
+def median_row(rows: Sample) -> Array:
+    """Return the median of each coded column, as a matrix of one row."""
+    median = np.full((1, rows.X.shape[1]), np.nan)
+    for j, column in enumerate(rows.X.T):
+        if (known := ~np.isnan(column)).any():
+            median[0, j] = weighted_quantile(column[known], rows.weight[known], 0.5)
+    return median
 
 
 def _replicate(curves: Curves, asked: CurveQuantiles | None, weight: Array) -> Array:

@@ -32,6 +32,9 @@ class WholeCurveMixin(BaseQRL):
     _origin: float = 0.0
     """The time before which the fit knows nothing: `t0` in a landmark fit."""
 
+    _takes_levels_by_row: ClassVar[bool] = False
+    """Whether `_quantiles` also takes an array, with a quantile for each row."""
+
     @abstractmethod
     def _quantiles(self, X: Array, ages: Array, quantile: float) -> Array:
         """Return each row's remaining time; inf where its curve never reaches the quantile."""
@@ -39,6 +42,10 @@ class WholeCurveMixin(BaseQRL):
     @abstractmethod
     def _cumulative_hazard(self, X: Array, ages: Array, times: Array) -> Array:
         """Return -log(1 - p), with p each row's chance of the event within each of `times`."""
+
+    def _total_hazard(self, X: Array, ages: Array, times: Array) -> Array:
+        """Return `_cumulative_hazard` for an event of any cause."""
+        return self._cumulative_hazard(X, ages, times)
 
     def _vet_quantiles(self, X: Array, ages: Array, quantile: float, remaining: Array) -> Array:
         """Return `_quantiles` as the user gets them, and warn of those that are doubtful."""
@@ -241,10 +248,10 @@ class WholeCurveMixin(BaseQRL):
             return self._estimand.quantile
         return options.check_probability(quantile, "quantile")
 
-    def _hazard(self, X: Any, times: Any, t0: Any) -> Array:
+    def _read_times(self, X: Any, times: Any, t0: Any) -> tuple[Array, Array, Array]:
         rows, ages = self._read_rows(X, t0)
         times = read_numbers(np.atleast_1d(times) if np.ndim(times) == 0 else times, "times")
-        return self._cumulative_hazard(rows, ages, times)
+        return rows, ages, times
 
 
 class WholeCurveInferenceMixin(WholeCurveMixin, InferenceMixin):
@@ -288,12 +295,14 @@ class WholeCurveInferenceMixin(WholeCurveMixin, InferenceMixin):
 
 
 class SurvivalFunctionMixin(WholeCurveMixin):
-    """The curve of one kind of event."""
+    """The chance of no event of any kind."""
 
     @public_call
     @fill_docstring()
     def predict_survival_function(self, X: Any, times: Any, t0: Any = None) -> Array:
         """Predict the chance of lasting some further times, given survival to ``t0``.
+
+        Where causes compete, it is the chance of having none of them.
 
         Parameters
         ----------
@@ -305,7 +314,7 @@ class SurvivalFunctionMixin(WholeCurveMixin):
         -------
         numpy.ndarray of shape (n_samples, n_times)
         """
-        return np.exp(-self._hazard(X, times, t0))
+        return np.exp(-self._total_hazard(*self._read_times(X, times, t0)))
 
 
 class CumulativeIncidenceMixin(WholeCurveMixin):
@@ -326,7 +335,7 @@ class CumulativeIncidenceMixin(WholeCurveMixin):
         -------
         numpy.ndarray of shape (n_samples, n_times)
         """
-        return -np.expm1(-self._hazard(X, times, t0))
+        return -np.expm1(-self._cumulative_hazard(*self._read_times(X, times, t0)))
 
 
 def warn_beyond_follow_up(end: float) -> None:
