@@ -45,8 +45,6 @@ def outcome(model, data, y, weight=None):
 @for_each_method
 def test_copies_within_a_cluster_do_not_shrink_an_interval(cls, method):
     data = study(cls)
-    if cls.__name__.startswith("Parametric") and method != "bootstrap":
-        pytest.skip("The robust variance of the parametric models is still to come.")
     rows = np.repeat(np.arange(len(data.X)), COPIES)
     middle = data.X.iloc[np.argsort(np.abs(data.X["dose"].to_numpy()))[:2]]
 

@@ -344,7 +344,7 @@ def test_wald_inference_on_eta_warns_where_it_is_uncertain():
     X, y = simulate("gompertz3", "ph", 300, np.random.default_rng(0), (0.4, -0.3))
     model = ParametricQRL(distribution="gompertz3", effect="ph").fit(X, y)
     with pytest.warns(UserWarning, match="too lopsided for a Wald"):
-        model.summary()
+        model.summary(method="wald")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        model.fit(X, y, np.full(len(y), 1000)).summary()
+        model.fit(X, y, np.full(len(y), 1000)).summary(method="wald")

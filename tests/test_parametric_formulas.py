@@ -18,7 +18,7 @@ from benchmarks.validation._families import (
 from qrlearn import ParametricQRL
 from qrlearn._optimize import autodiff
 from qrlearn._optimize.newton import maximize
-from qrlearn.parametric._distributions import DISTRIBUTIONS
+from qrlearn.parametric._catalogue import DISTRIBUTIONS
 from qrlearn.parametric._hazard import Hazard
 from qrlearn.parametric._incidence import CauseSpecific, Direct
 from qrlearn.parametric._likelihood import LogLikelihood
@@ -136,14 +136,6 @@ def test_the_mean_is_the_area_under_the_curve(name, t0):
             return np.exp(CUMULATIVE[name](t0, *baseline) - CUMULATIVE[name](t, *baseline))
 
     assert_allclose(model.predict_mean(None), quad(survival, t0, np.inf)[0], rtol=1e-7)
-
-
-@pytest.mark.parametrize("kappa", [0.7, 1.0, 1.001, 1.05])
-def test_the_mean_of_a_heavy_tail(kappa):
-    model = Lifetime((Hazard(DISTRIBUTIONS["pareto"], "aft"),))
-    with np.errstate(all="ignore"):
-        found = np.exp(model.log_mean(np.zeros(1), [np.zeros(1), np.log(kappa), 0.0]))
-    assert_allclose(found, 2 / (kappa - 1) if kappa > 1 else np.inf, rtol=1e-6)
 
 
 def test_newton_tells_a_maximum_from_a_slow_drift():

@@ -1,6 +1,7 @@
 """What the maximum-likelihood estimators share."""
 
 from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._data.sample import Sample
+from qrlearn._estimators.coefficients import CoefficientsMixin
 from qrlearn._estimators.whole_curve import (
     WholeCurveInferenceMixin,
     largest_quantile_advice,
@@ -19,9 +21,12 @@ from qrlearn._inference.variance import Influence
 from qrlearn._optimize.newton import Optimum
 from qrlearn._utils import Array, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
+from qrlearn.parametric._adjusted import Adjusted
+from qrlearn.parametric._hazard import Hazard
 from qrlearn.parametric._likelihood import LogLikelihood
 from qrlearn.parametric._outcome import OutcomeModel
 from qrlearn.parametric._quantities import ReportedParameters, ResidualQuantiles
+from qrlearn.parametric._spline import Spline
 from qrlearn.parametric._statistics import DeltaMethod, Fit, LikelihoodRatio, Refits, Uninformed
 
 _EVENTS_A_PARAMETER = 10  # with fewer, a variance is typically a tenth too small
@@ -29,10 +34,10 @@ _WELL_KNOWN = 0.15  # the relative error up to which a skewed estimate is still 
 _BLOCK = 2**13  # rows times times at once: a quadrature multiplies the memory of each
 
 
-class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
+class MaximumLikelihoodQRL(WholeCurveInferenceMixin, CoefficientsMixin):
     """A subclass hands an `OutcomeModel` to `_fit_model`, and says how to maximise it."""
 
-    _methods = ("wald", "likelihood", "bootstrap")
+    _methods = ("adjusted", "wald", "likelihood", "bootstrap")
     _covariates = "optional"
 
     @abstractmethod
@@ -48,20 +53,16 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
         self._standardizer, self._sample = standardizer, sample.replace(X=design)
         self._origin, self._last_time = origin, origin + sample.time.max()
 
-        numbers = np.zeros(max(causes) + 1, dtype=np.int16)
-        numbers[causes] = np.arange(1, len(causes) + 1)
-        event_weight = sample.weight * (sample.event > 0)
-        log_unit = float(np.log(np.average(sample.time, weights=event_weight)))
-        likelihood = LogLikelihood(
-            model,
-            _log(sample.time) - log_unit,
-            numbers[sample.event],
-            _log(sample.entry) - log_unit if sample.entry.any() else None,
-            sample.weight,
-            design,
+        log_unit = float(
+            np.log(np.average(sample.time, weights=sample.weight * (sample.event > 0)))
         )
+        pairs = zip(model.hazards, causes, strict=True)
+        hazards = tuple(self._placed(hazard, sample, cause, log_unit) for hazard, cause in pairs)
+        model = replace(model, hazards=hazards)
+        likelihood = _likelihood_of(model, self._sample, causes, log_unit)
+        robust = None if sample.cluster is None else sample.sampling
         with np.errstate(all="ignore"):
-            self._solution = fit = Fit(*self._maximize(likelihood), log_unit)
+            self._solution = fit = Fit(*self._maximize(likelihood), log_unit, robust)
         if not np.isfinite(fit.best.value):
             raise NotIdentifiedError(
                 "The likelihood overflows at every starting value: the times span too many orders "
@@ -80,10 +81,15 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
         self._set_parameters(fit.best.point, parameters, names, np.array(aliased))
         self.intercept_ = float(self.params_.iloc[0])
         self.coef_ = self.params_.to_numpy()[1 : 1 + len(self._feature_names)].copy()
-        penalized = fit.likelihood is not likelihood
-        value = likelihood.derivatives(self._estimate)[0] if penalized else fit.best.value
-        self.log_likelihood_ = float(value - event_weight.sum() * log_unit)
+        at_edge = likelihood.is_at_edge(self._estimate)
+        penalized = at_edge or fit.likelihood is not likelihood
+        value = sample.weight @ likelihood.values(self._estimate) if penalized else fit.best.value
+        self.log_likelihood_ = float(value - _timed(sample) @ sample.weight * log_unit)
         self.aic_ = 2 * (layout.size - self.log_likelihood_)
+        if isinstance(spline := model.hazards[0].distribution, Spline):
+            self.knots_ = origin + np.exp(np.array(spline.knots) + log_unit)
+        if at_edge:
+            warn(model.hazards[0].distribution.edge)
         self._warn_of_divergence()
         if self._estimand.t0 >= self._last_time:
             warn(
@@ -92,6 +98,18 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
                 "that t0 is in the unit of y.",
                 ExtrapolationWarning,
             )
+
+    def _placed(self, hazard: Hazard, sample: Sample, cause: int, log_unit: float) -> Hazard:
+        """Give a hazard what it needs in the working unit of time: knots, and the estimand."""
+        if isinstance(hazard.distribution, Spline):
+            events = sample.take(sample.event == cause)
+            # The likelihood reads the curve at both ends of an interval, unless one is the entry.
+            lower = events.time if events.lower is None else events.lower
+            ends = np.r_[events.time, np.where(lower > events.entry, lower, events.time)]
+            spline = hazard.distribution.placed(np.log(ends) - log_unit, np.tile(events.weight, 2))
+            hazard = replace(hazard, distribution=spline)
+        log_t0 = float(_log(np.array(self._estimand.t0 - self._origin))) - log_unit
+        return replace(hazard, log_t0=log_t0, needed=-np.log1p(-self._estimand.quantile))
 
     def _warn_of_divergence(self) -> None:
         if self._solution.best.divergence is None:
@@ -129,7 +147,10 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
 
     @property
     def covariance_(self) -> pd.DataFrame:
-        """The covariance of ``params_``, from the observed information."""
+        """The covariance of ``params_``, from the observed information.
+
+        With clusters or sampling weights it is the robust one, as R's ``survreg`` gives it.
+        """
         check_is_fitted(self)
         gradient = self._parameters.jacobian(self._estimate)
         with np.errstate(all="ignore"):
@@ -202,6 +223,24 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
             ]
         return np.where(ahead > -np.inf, np.maximum(np.hstack(parts), 0.0), 0.0).T
 
+    def _moments(self, X: Array, ages: Array, horizon: Array) -> Array:
+        unbounded = self._solution.unbounded(self._residuals(X, ages, 0.5)) & np.isinf(horizon)
+        return np.where(unbounded, np.inf, super()._moments(X, ages, horizon))
+
+    def _row_likelihoods(self, sample: Sample, causes: list[int]) -> Array:
+        """Return the log-likelihood of other rows, whose clock starts at the fit's origin."""
+        fit = self._solution
+        if unseen := sorted(set(np.unique(sample.event).tolist()) - {0, *causes}):
+            raise ValueError(f"The model was fitted without any event of cause {listing(unseen)}.")
+        rows = sample.replace(X=self._standardizer.transform(sample.X)[:, 1:])
+        likelihood = _likelihood_of(fit.likelihood.model, rows, causes, fit.log_unit)
+        values = likelihood.values(self._estimate) - _timed(sample) * fit.log_unit
+        return np.where(np.isnan(values), -np.inf, values)
+
+    def _method(self, method: str | None, clustered: bool | None = None) -> str:
+        as_released = method is None and self._answers_as_stored
+        return super()._method("wald" if as_released else method, clustered)
+
     def _predictions(self, X: Array) -> ResidualQuantiles:
         return self._residuals(*self._as_fitted(X))
 
@@ -220,6 +259,8 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
             return Refits(fit, self._resampler.run(fit.refit, self._sample, len(self._estimate)))
         if method == "likelihood":
             return LikelihoodRatio(fit)
+        if method == "adjusted":
+            return Adjusted(fit)
         self._warn_of_eta()
         return DeltaMethod(fit)
 
@@ -233,7 +274,7 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
         if not precise.reshape(len(hazards), -1)[:, [first, first + 1]].all():
             warn(
                 "The likelihood of 'eta' is too lopsided for a Wald interval or test, which would "
-                "be too confident. Use method='likelihood' for that parameter."
+                "be too confident. Use the default method for that parameter."
             )
 
     def _warn_of_rival(self) -> None:
@@ -247,8 +288,30 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin):
     def _influence(self, quantities: Quantities) -> Influence:
         fit = self._solution
         gradient = np.nan_to_num(quantities.jacobian(self._estimate), posinf=0.0, neginf=0.0)
-        influence = fit.likelihood.scores(self._estimate) @ (fit.covariance @ gradient.T)
+        influence = fit.influence(gradient)
         return Influence(self._sample.rows, self._sample.sampling, influence)
+
+
+def _likelihood_of(
+    model: OutcomeModel, sample: Sample, causes: list[int], log_unit: float
+) -> LogLikelihood:
+    """Return the likelihood of rows whose covariates are in working coordinates."""
+    numbers = np.zeros(max(causes) + 1, dtype=np.int16)
+    numbers[causes] = np.arange(1, len(causes) + 1)
+    return LogLikelihood(
+        model,
+        _log(sample.time) - log_unit,
+        numbers[sample.event],
+        _log(sample.entry) - log_unit if sample.entry.any() else None,
+        sample.weight,
+        sample.X,
+        None if sample.lower is None else _log(sample.lower) - log_unit,
+    )
+
+
+def _timed(sample: Sample) -> Array:
+    """Tell which rows add a density, whose value depends on the unit of time."""
+    return (sample.event > 0) & (True if sample.lower is None else sample.lower == sample.time)
 
 
 def _log(times: Array) -> Array:

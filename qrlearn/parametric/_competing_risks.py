@@ -13,7 +13,7 @@ from qrlearn._estimators.whole_curve import (
 from qrlearn._optimize.newton import Optimum
 from qrlearn._utils import Array, warn
 from qrlearn.parametric._base import MaximumLikelihoodQRL
-from qrlearn.parametric._distributions import DISTRIBUTIONS
+from qrlearn.parametric._catalogue import choose_distribution
 from qrlearn.parametric._hazard import Hazard
 from qrlearn.parametric._incidence import CauseSpecific, Direct
 from qrlearn.parametric._joint import fit_causes
@@ -53,6 +53,9 @@ class ParametricCompetingRisksQRL(CumulativeIncidenceMixin, MaximumLikelihoodQRL
         Proportional hazards (α → 0), proportional odds (α = 1), or an estimated α for each cause.
         In the cause-specific form it gives the cumulative hazard ``log(1 + α exp(β'z) H(t)) / α``.
     %(resampling)s
+    n_knots : int, default=2
+        The number of inner knots of each cause's "spline".
+    %(formula)s
 
     Attributes
     ----------
@@ -97,6 +100,8 @@ class ParametricCompetingRisksQRL(CumulativeIncidenceMixin, MaximumLikelihoodQRL
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int | None = None,
+        n_knots: int = 2,
+        formula: str | None = None,
     ) -> None:
         self.t0 = t0
         self.quantile = quantile
@@ -108,16 +113,19 @@ class ParametricCompetingRisksQRL(CumulativeIncidenceMixin, MaximumLikelihoodQRL
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.n_knots = n_knots
+        self.formula = formula
 
     def _fit(self, sample: Sample) -> None:
-        name = options.check_choice(self.distribution, "distribution", DISTRIBUTIONS)
+        distribution = choose_distribution(self.distribution, self.n_knots)
         form = options.check_choice(self.parameterization, "parameterization", _FORMS)
         link = options.check_choice(self.link, "link", ("ph", "po", "odds_rate"))
         cause = self._estimand.cause or 1
         seen = np.flatnonzero(np.bincount(sample.event)).tolist()
         causes = [cause, *(other for other in seen if other not in (0, cause))]
-        hazards = (Hazard(DISTRIBUTIONS[name], "ph", link),) * len(causes)
+        hazards = (Hazard(distribution, "ph", link),) * len(causes)
         self._fit_model((_FORMS[form] if len(causes) > 1 else Lifetime)(hazards), sample, causes)
+        self._causes = causes
         self._warn_of_rival()
 
         typical = self._predictions(self._standardizer.mean[None])
@@ -134,6 +142,9 @@ class ParametricCompetingRisksQRL(CumulativeIncidenceMixin, MaximumLikelihoodQRL
                 + _REMEDY
             )
         return maximized, optima
+
+    def _log_likelihoods(self, sample: Sample) -> Array:
+        return self._row_likelihoods(sample, self._causes)
 
     def _cumulative_hazard(self, X: Array, ages: Array, times: Array) -> Array:
         hazard = super()._cumulative_hazard(X, ages, times)

@@ -1,4 +1,4 @@
-"""The nine lifetime distributions.
+"""What a lifetime distribution supplies, and those that have closed forms.
 
 Each gives its cumulative hazard H and log hazard as one formula, which yields exact derivatives
 when it is evaluated on hyper-dual numbers, and the inverse of H. Time is in a unit near the mean
@@ -23,6 +23,8 @@ from qrlearn._optimize.autodiff import (
 from qrlearn._utils import Array
 
 _NEGLIGIBLE = -40  # the log of a number that is lost when added to 1
+_MOST_STEPS = 200  # of an inversion: bisection alone would reach rounding error in these
+_ACCURACY = 1e-9  # of a last Newton step in log time, which leaves an error of its square
 
 
 class Distribution(ABC):
@@ -34,14 +36,46 @@ class Distribution(ABC):
     """Whether those are positive, and so are handled as logs."""
     proportional: ClassVar[bool] = True
     """Whether a multiple of the hazard stays in the family."""
+    edge: ClassVar[str] = ""
+    """The warning for a fit at which `penalty` is not 0."""
 
     @abstractmethod
     def curves(self, log_time: Any, *params: Any) -> tuple[Any, Any]:
         """Return the cumulative hazard and the log hazard."""
 
-    @abstractmethod
+    @property
+    def logs(self) -> list[bool]:
+        """Which of the `shapes` are handled as logs."""
+        return [self.positive] * len(self.shapes)
+
     def inverse(self, log_cumulative: Array, *params: Any) -> Array:
-        """Return the log of the time at which H reaches a value; inf if it never does."""
+        """Return the log of the time at which H reaches a value; inf if it never does.
+
+        Without a closed form, this is Newton's method on log H, within a bracket that it narrows.
+        """
+        finite = np.isfinite(log_cumulative)
+        wanted = np.where(finite, log_cumulative, 0.0)
+        log_time = np.zeros(np.broadcast_shapes(wanted.shape, *map(np.shape, params)))
+        low, high = log_time - np.inf, log_time + np.inf
+        for _ in range(_MOST_STEPS):
+            cumulative, log_hazard = self.curves(log_time, *params)
+            excess, reach = np.log(cumulative) - wanted, 2 + np.abs(log_time)
+            low, high = np.where(excess < 0, log_time, low), np.where(excess < 0, high, log_time)
+            left, right = np.maximum(low, log_time - reach), np.minimum(high, log_time + reach)
+            trial = log_time - excess * cumulative * np.exp(-log_hazard - log_time)
+            trial = np.where((left <= trial) & (trial <= right), trial, (left + right) / 2)
+            log_time, step = trial, np.abs(trial - log_time)
+            if not (step > _ACCURACY * reach).any():
+                break
+        return np.where(finite, log_time, log_cumulative)
+
+    def placed(self, log_times: Array, weight: Array) -> "Distribution":
+        """Return the family for events at these times, which matter only if it has knots."""
+        return self
+
+    def penalty(self, *params: Any) -> Any:
+        """Return what each row's log-likelihood loses, to keep the parameters within the family."""
+        return 0
 
     def starts(self, log_rate: float, log_last: float) -> list[list[float]]:
         """Return starting values, given the crude event rate and the last observed time."""
@@ -50,6 +84,14 @@ class Distribution(ABC):
     def power(self, *params: Any) -> Any:
         """Return the power of time that the level multiplies."""
         return 1.0
+
+    def intercept(self, effect: str, log_unit: float, predictor: Any, *params: Any) -> Any:
+        """Return the log time scale ("aft") or log level ("ph") of a row, in the user's unit."""
+        power = self.power(*params)
+        level = params[0] - power * log_unit
+        if effect == "aft":
+            return predictor - level / power
+        return level + predictor if self.proportional else level
 
     def report(self, log_unit: float, *params: Any) -> list[Any]:
         """Return the `shapes` in the user's unit of time, as logs if they are positive."""
@@ -258,16 +300,3 @@ def undo_growth(log_value: Array, rate: Any) -> Array:
 def _log_expm1(log_x: Array) -> Array:
     x = np.exp(log_x)
     return np.where(log_x > _NEGLIGIBLE, x + np.log(-np.expm1(-x)), log_x)
-
-
-DISTRIBUTIONS: dict[str, Distribution] = {
-    "exponential": Exponential(),
-    "weibull": Weibull(),
-    "gompertz": Gompertz(),
-    "gompertz3": Gompertz3(),
-    "loglogistic": LogLogistic(),
-    "lognormal": LogNormal(),
-    "pareto": Pareto(),
-    "exponential_power": ExponentialPower(),
-    "linear_hazard": LinearHazard(),
-}

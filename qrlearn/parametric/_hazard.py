@@ -6,7 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from qrlearn._optimize.autodiff import exp, expm1, log1p, log_exprel, value_of, where
+from qrlearn._optimize.autodiff import (
+    HyperDual,
+    exp,
+    expm1,
+    log,
+    log1p,
+    log_exprel,
+    softplus,
+    value_of,
+    where,
+)
 from qrlearn._utils import Array
 from qrlearn.parametric._distributions import Distribution
 
@@ -21,11 +31,17 @@ class Hazard:
     The linear predictor is 0 at the mean covariates. A link other than "ph" turns H into
     log(1 + αH)/α, (4.25) of Jeong (2014); with "odds_rate", log(1 + α) is the last input.
     That keeps α above -1, below which the density has a pole and the likelihood no bound.
+
+    With the effect "residual" hazards are proportional, and the predictor is the log ratio of the
+    row's quantile residual life to the baseline's: (12) of Jung, Jeong and Bandos (2009).
     """
 
     distribution: Distribution
     effect: str
     link: str = "ph"
+    log_t0: float = -np.inf
+    needed: float = np.log(2)
+    """With "residual": the hazard that a survivor at `log_t0` meets until the quantile."""
 
     @property
     def names(self) -> list[str]:
@@ -35,7 +51,7 @@ class Hazard:
     @property
     def logs(self) -> list[bool]:
         """Which of `names` are handled as logs."""
-        return [self.distribution.positive and name != "alpha" for name in self.names]
+        return [*self.distribution.logs, *([False] if self.link == "odds_rate" else [])]
 
     @property
     def n_inputs(self) -> int:
@@ -44,7 +60,7 @@ class Hazard:
 
     def curves(self, log_time: Array, inputs: Inputs) -> tuple[Any, Any]:
         """Return the cumulative hazard and the log hazard."""
-        predictor, params = inputs[0], self._baseline(inputs)
+        predictor, params = self._predictor(inputs), self._baseline(inputs)
         if self.effect == "aft":
             cumulative, log_hazard = self.distribution.curves(log_time - predictor, *params)
             log_hazard = log_hazard - predictor
@@ -64,7 +80,7 @@ class Hazard:
 
     def inverse(self, log_cumulative: Array, inputs: Inputs) -> Array:
         """Return the log of the time at which the cumulative hazard reaches a value."""
-        predictor, params = inputs[0], self._baseline(inputs)
+        predictor, params = self._predictor(inputs), self._baseline(inputs)
         if self.link != "ph":
             alpha = self._alpha(inputs)
             log_cumulative = log_cumulative + log_exprel(alpha * np.exp(log_cumulative))
@@ -75,14 +91,38 @@ class Hazard:
     def report(self, log_unit: float, inputs: Inputs) -> list[Any]:
         """Return the intercept, given the predictor of a row of zeros, and then `names`."""
         predictor, params = inputs[0], self._baseline(inputs)
-        power = self.distribution.power(*params)
-        level = params[0] - power * log_unit
-        if self.effect == "aft":
-            intercept = predictor - level / power
+        if self.effect == "residual":
+            intercept = predictor + self._baseline_life(params)[0] + log_unit
         else:
-            intercept = level + predictor if self.distribution.proportional else level
+            intercept = self.distribution.intercept(self.effect, log_unit, predictor, *params)
         shapes = self.distribution.report(log_unit, *params)
         return [intercept, *shapes, *np.expm1(inputs[1 + len(params) :])]
+
+    def penalty(self, inputs: Inputs) -> Any:
+        """Return the distribution's penalty; 0 wherever it is proper."""
+        return self.distribution.penalty(*self._baseline(inputs))
+
+    def _predictor(self, inputs: Inputs) -> Any:
+        """Return the log of the factor on time ("aft"), or else of that on the hazard."""
+        if self.effect != "residual":
+            return inputs[0]
+        params = self._baseline(inputs)
+        log_ahead, spent = self._baseline_life(params)
+        log_ahead = log_ahead + inputs[0]
+        log_end = log_ahead + softplus(self.log_t0 - log_ahead)
+        return np.log(self.needed) - log(self.distribution.curves(log_end, *params)[0] - spent)
+
+    def _baseline_life(self, params: Inputs) -> tuple[Any, Any]:
+        """Return the baseline's log quantile residual life, and its cumulative hazard at t0."""
+        curves, log_t0 = self.distribution.curves, np.full(1, self.log_t0)
+        spent = curves(log_t0, *params)[0] if self.log_t0 > -np.inf else np.zeros(1)
+        wanted = spent + self.needed
+        log_end = self.distribution.inverse(np.log(value_of(wanted)), *map(value_of, params))
+        # From the root, each of Newton's steps makes one more order of its derivatives exact.
+        for _ in range(2 if isinstance(params[0], HyperDual) else 0):
+            cumulative, log_hazard = curves(log_end, *params)
+            log_end = log_end - (cumulative - wanted) * exp(-log_hazard - log_end)
+        return log(exp(log_end) - np.exp(log_t0)), spent
 
     def _alpha(self, inputs: Inputs) -> Any:
         return 1.0 if self.link == "po" else expm1(inputs[-1])

@@ -1,7 +1,7 @@
 """The log-likelihood of a sample, with its derivatives in the working parameters."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -73,7 +73,11 @@ class Layout:
 
 @dataclass(frozen=True)
 class LogLikelihood:
-    """A model and the rows that it is fitted to. `event` numbers the model's hazards from 1."""
+    """A model and the rows that it is fitted to. `event` numbers the model's hazards from 1.
+
+    With `log_lower`, events lie between it and `log_time`. Unless `confined` is off, the
+    distributions' penalties keep them proper.
+    """
 
     model: OutcomeModel
     log_time: Array
@@ -81,6 +85,8 @@ class LogLikelihood:
     log_entry: Array | None
     weight: Array
     design: Array
+    log_lower: Array | None = None
+    confined: bool = True
 
     @cached_property
     def layout(self) -> Layout:
@@ -111,6 +117,18 @@ class LogLikelihood:
             gradient += slope
             information -= curvature
         return value, gradient, information
+
+    def values(self, params: Array) -> Array:
+        """Return each row's log-likelihood."""
+        inputs = self.layout.inputs(params, self.design)
+        with np.errstate(all="ignore"):
+            return self.model.log_likelihood(
+                self.log_time, self.event, self.log_entry, inputs, self.log_lower
+            )
+
+    def is_at_edge(self, params: Array) -> bool:
+        """Tell whether a penalty holds these parameters within their family."""
+        return bool(self.model.improper(self.layout.inputs(params, self.design[:1])))
 
     def scores(self, params: Array) -> Array:
         """Return the gradient of each row's log-likelihood."""
@@ -150,6 +168,8 @@ class LogLikelihood:
         exposure = np.exp(self.log_time)
         if self.log_entry is not None:
             exposure = exposure * -np.expm1(np.minimum(self.log_entry - self.log_time, -1e-16))
+        if self.log_lower is not None:
+            exposure = exposure - (np.exp(self.log_time) - np.exp(self.log_lower)) / 2
         log_rate = np.log(self.n_events / (self.weight @ exposure))
         starts = hazard.distribution.starts(log_rate, self.log_time.max())
         return [np.r_[np.zeros(self.design.shape[1]), start] for start in starts]
@@ -160,21 +180,25 @@ class LogLikelihood:
         enough = np.count_nonzero(self.event[rows]) >= _PILOT_EVENTS * self.layout.size
         if rows.step < _LEAST_THINNING or not enough:
             return None
-        entry = None if self.log_entry is None else self.log_entry[rows]
-        columns = self.log_time[rows], self.event[rows], entry, self.weight[rows]
-        return LogLikelihood(self.model, *columns, np.asfortranarray(self.design[rows]))
+        thinned = self._take(rows)
+        return thinned.replace(design=np.asfortranarray(thinned.design))
+
+    def _take(self, rows: slice) -> "LogLikelihood":
+        columns = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return self.replace(**{name: c[rows] for name, c in columns if isinstance(c, np.ndarray)})
 
     def _blocks(self, params: Array) -> Iterator[tuple[Array, Array, HyperDual]]:
         for start in range(0, len(self.event), _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            design = self.design[rows]
-            entry = None if self.log_entry is None else self.log_entry[rows]
+            part = self._take(slice(start, start + _BLOCK)) if len(self.event) > _BLOCK else self
+            design = part.design
             inputs = [
                 HyperDual.variable(value, number) if design.size or np.ndim(value) == 0 else value
                 for number, value in enumerate(self.layout.inputs(params, design))
             ]
             with np.errstate(all="ignore"):
                 dual = self.model.log_likelihood(
-                    self.log_time[rows], self.event[rows], entry, inputs
+                    part.log_time, part.event, part.log_entry, inputs, part.log_lower
                 )
-            yield design, self.weight[rows], dual
+                if self.confined and (penalty := self.model.improper(inputs)):
+                    dual = dual - penalty
+            yield design, part.weight, dual

@@ -8,22 +8,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
-from qrlearn._optimize.autodiff import value_of, where
+from qrlearn._optimize.autodiff import exp, log, log_exprel, minimum, value_of, where
 from qrlearn._utils import Array
 from qrlearn.parametric._hazard import Hazard, Inputs
 
 FOREVER = 30.0
 """The log of a time that stands for infinity."""
 
-# Nodes and log weights of the exp-sinh rule for integrals over (0, inf) of f(x) exp(-x).
-_STEPS = np.arange(-3.7, 3.0, 1 / 24)
-_LOG_NODES = np.pi / 2 * np.sinh(_STEPS)
-_LOG_WEIGHTS = np.log(np.pi / 48 * np.cosh(_STEPS)) + _LOG_NODES - np.exp(_LOG_NODES)
 _CANCELS = 1e-5  # a difference this small, relative to its terms, has lost five digits
 _LOG_SHORT = np.log(1e3)  # over a thousandth of t0, the midpoint rule is good to six digits
-_CONVERGED = 20  # in logs: the last term of a convergent integral is this far below the largest
+_CERTAIN = 700.0  # an interval with this much hazard holds the event for sure; more may overflow
+_LOG_NARROW = 1e-5  # in log time: the midpoint rule is exact within, and a difference beyond
 
 
 @dataclass(frozen=True)
@@ -50,14 +46,38 @@ class OutcomeModel(ABC):
             terms.append(log_hazard * (event == number).astype(float) - cumulative)
         return sum(terms[1:], terms[0])
 
-    def log_likelihood(self, log_time: Array, event: Array, log_entry: Any, inputs: Inputs) -> Any:
-        """Return each row's log-likelihood. `log_entry` is None if no row entered late."""
+    def log_interval(self, log_lower: Array, log_upper: Array, inputs: Inputs) -> Any:
+        """Return the log chance of the one kind of event within (lower, upper]."""
+        (hazard,) = self.hazards
+        spent = where(log_lower > -np.inf, hazard.curves(log_lower, inputs)[0], 0.0)
+        added = minimum(hazard.curves(log_upper, inputs)[0] - spent, _CERTAIN)
+        width = log_upper - log_lower
+        if (narrow := (width > 0) & (width < _LOG_NARROW)).any():
+            middle = log_upper - width / 2
+            midway = exp(hazard.curves(middle, inputs)[1] + middle) * width
+            added = where(~narrow, added, 0.0) + where(narrow, midway, 0.0)
+        return log(added) + log_exprel(-added) - spent
+
+    def log_likelihood(
+        self, log_time: Array, event: Array, log_entry: Any, inputs: Inputs, log_lower: Any = None
+    ) -> Any:
+        """Return each row's log-likelihood.
+
+        `log_entry` is None if no row entered late, and `log_lower` if every event has a time.
+        """
         total = self.log_outcome(log_time, event, inputs)
+        if log_lower is not None:
+            within, bounded = self.log_interval(log_lower, log_time, inputs), log_lower < log_time
+            total = where(~bounded, total, 0.0) + where(bounded, within, 0.0)
         if log_entry is None:
             return total
         entered = where(log_entry > -np.inf, self.log_survival(log_entry, inputs), 0.0)
         # Past this much hazard before entry the difference is rounding, and no ground to gain.
         return total - entered + np.where(value_of(entered) > -1e9, 0.0, -np.inf)
+
+    def improper(self, inputs: Inputs) -> Any:
+        """Return the distributions' penalties, which are 0 within their families."""
+        return sum(hazard.penalty(own) for hazard, own in self.split(inputs))
 
     @abstractmethod
     def residual_hazard(self, log_t0: Array, log_ahead: Array, inputs: Inputs) -> Array:
@@ -99,12 +119,6 @@ class Lifetime(OutcomeModel):
         if not cancels.any():
             return log_ahead
         return np.where(cancels, log_needed - self._midway(log_t0, rough, inputs), log_ahead)
-
-    def log_mean(self, log_t0: Array, inputs: Inputs) -> Array:
-        """Return the log mean residual life, as the integral of the quantiles."""
-        terms = self.log_residual(log_t0, _LOG_NODES[:, None], inputs) + _LOG_WEIGHTS[:, None]
-        converges = terms[-1] < terms.max(axis=0) - _CONVERGED
-        return np.where(converges, logsumexp(np.where(converges, terms, 0.0), axis=0), np.inf)
 
     def _midway(self, log_t0: Array, log_ahead: Array, inputs: Inputs) -> Array:
         return self.hazards[0].curves(np.logaddexp(log_t0, log_ahead - np.log(2)), inputs)[1]

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from qrlearn._data import options
-from qrlearn._data.calls import public_call
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.whole_curve import (
@@ -13,9 +12,9 @@ from qrlearn._estimators.whole_curve import (
 )
 from qrlearn._inference.statistic import Statistic
 from qrlearn._optimize.newton import Optimum
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array, counted, warn
 from qrlearn.parametric._base import MaximumLikelihoodQRL
-from qrlearn.parametric._distributions import DISTRIBUTIONS
+from qrlearn.parametric._catalogue import choose_distribution
 from qrlearn.parametric._hazard import Hazard
 from qrlearn.parametric._likelihood import LogLikelihood
 from qrlearn.parametric._outcome import Lifetime
@@ -31,6 +30,9 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
     The distribution and the form of the effect must be right: otherwise estimates are biased and
     intervals too short, most of all beyond follow-up. Censoring and entry may depend on the
     covariates, but must be independent of the lifetime given them.
+
+    ``y`` may be interval censored (`make_interval_target`). On start/stop rows the hazard at each
+    time is that of the covariates then in force, and a prediction holds them fixed from ``t0`` on.
 
     Parameters
     ----------
@@ -48,24 +50,35 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
         - "pareto": κ log(1 + λt)
         - "exponential_power": exp((λt)^κ) - 1
         - "linear_hazard": λt + κt²/2
-    effect : {"aft", "ph"}, default="aft"
+        - "gengamma": Prentice's generalised gamma, with σ and q. It holds the lognormal (q = 0),
+          the Weibull (q = 1) and the gamma (q = σ).
+        - "spline": log H is a natural cubic spline in log t. With ``effect="ph"`` this is Royston
+          and Parmar's model.
+    effect : {"aft", "ph", "residual"}, default="aft"
         Accelerated time, ``H(t exp(-β'z))``, where a positive coefficient means a longer life;
-        or proportional hazards, ``H(t) exp(β'z)``, where it means a shorter one.
+        or proportional hazards, ``H(t) exp(β'z)``, where it means a shorter one. With "residual",
+        hazards are proportional and the quantile residual life at ``t0`` is ``exp(β'z)``, so the
+        coefficients mean the same as those of `JungJeongQRL`.
     landmark : bool, default=False
         Fit the remaining time of those who outlive ``t0``, instead of the whole lifetime. The
         model then assumes nothing about earlier times, and cannot predict from them.
     %(resampling)s
+    n_knots : int, default=2
+        The number of inner knots of "spline". With none it is the Weibull distribution.
+    %(formula)s
 
     Attributes
     ----------
     params_ : pandas.Series
-        ``intercept``, the coefficients, and then ``kappa``, ``sigma``, ``rho`` or ``eta`` as in
+        ``intercept``, the coefficients, and then the shapes, such as ``kappa`` or ``sigma``, as in
         the formulas above. One of those that covariates would change is that of a subject with
         the mean covariates.
     coef_ : numpy.ndarray
-        Log time ratios ("aft") or log hazard ratios ("ph").
+        Log time ratios ("aft", "residual") or log hazard ratios ("ph").
     intercept_ : float
-        The log time scale ("aft") or log hazard level ("ph").
+        The log time scale ("aft"), log hazard level ("ph") or log residual life ("residual").
+    knots_ : numpy.ndarray
+        Only for "spline": the times of its knots, with the two outer ones.
     covariance_ : pandas.DataFrame
         The covariance of ``params_``; ``nan`` for an aliased coefficient, and an infinite
         variance for a parameter without a finite estimate.
@@ -74,9 +87,16 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
     aic_ : float
         Akaike's criterion. Landmark fits are comparable only at the same ``t0``.
 
+    Notes
+    -----
+    The inference methods are ``"adjusted"`` (the default: Wald's, and for shapes the likelihood
+    ratio with its bias removed), ``"wald"``, ``"likelihood"`` and ``"bootstrap"``.
+
     References
     ----------
     Jeong (2014), *Statistical Inference on Residual Life*, sections 3.4 and 3.6.
+
+    Jung, Jeong and Bandos (2009), Regression on quantile residual life, section 4.
 
     Examples
     --------
@@ -89,6 +109,7 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
     """
 
     _for_several_causes = "ParametricCompetingRisksQRL"
+    _takes_intervals = True
 
     def __init__(
         self,
@@ -102,6 +123,8 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int | None = None,
+        n_knots: int = 2,
+        formula: str | None = None,
     ) -> None:
         self.t0 = t0
         self.quantile = quantile
@@ -112,53 +135,48 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.n_knots = n_knots
+        self.formula = formula
 
     def _fit(self, sample: Sample) -> None:
-        name = options.check_choice(self.distribution, "distribution", DISTRIBUTIONS)
-        effect = options.check_choice(self.effect, "effect", ("aft", "ph"))
+        distribution = choose_distribution(self.distribution, self.n_knots)
+        effect = options.check_choice(self.effect, "effect", ("aft", "ph", "residual"))
         landmark = options.check_choice(self.landmark, "landmark", (False, True))
-        self._model = Lifetime((Hazard(DISTRIBUTIONS[name], effect),))
+        self._model = Lifetime((Hazard(distribution, effect),))
         origin = self._estimand.t0 if landmark else 0.0
-        self._fit_model(self._model, sample.survivors(origin) if origin else sample, [1], origin)
+        self._fit_model(self._model, _from(sample, origin), [1], origin)
 
     def _maximize(self, likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]:
         return likelihood, likelihood.fit()
 
-    @public_call
-    @fill_docstring()
-    def predict_mean(self, X: Any, t0: Any = None) -> Array:
-        """Predict the mean remaining time. It leans on the tail far more than a quantile does.
-
-        Parameters
-        ----------
-        %(X)s
-        %(t0_by_row)s
-
-        Returns
-        -------
-        numpy.ndarray of shape (n_samples,)
-            Counted from ``t0``; ``inf`` with a cured fraction or a tail too heavy for a mean.
-        """
-        medians = self._residuals(*self._read_rows(X, t0), 0.5)
-        with np.errstate(all="ignore"):
-            parts = [
-                self._model.log_mean(p.log_t0, p.inputs(self._estimate)) for p in medians.blocks()
-            ]
-            means = np.exp(np.concatenate(parts) + medians.log_unit)
-        means[self._solution.unbounded(medians)] = np.inf
-        if np.isinf(means).any():
+    def _log_likelihoods(self, sample: Sample) -> Array:
+        if self._origin:
             warn(
-                "The mean is infinite for some rows: the fitted distribution has a cured "
-                "fraction or too heavy a tail. Predict a quantile instead."
+                f"A landmark fit's likelihood covers only the time after t0={self._origin:g}. "
+                "Compare it only with landmark fits at the same t0."
             )
-        return means
+        values = np.zeros(len(sample))
+        values[sample.time > self._origin] = self._row_likelihoods(_from(sample, self._origin), [1])
+        return values
 
     def _statistic(self, method: str) -> Statistic:
-        if method == "wald":
+        if method in ("adjusted", "wald"):
             self._warn_of_rival()
         return super()._statistic(method)
 
     def _ratio_name(self) -> str | None:
         if not self._feature_names:
             return None
-        return "time_ratio" if self._model.hazards[0].effect == "aft" else "hazard_ratio"
+        return "hazard_ratio" if self._model.hazards[0].effect == "ph" else "time_ratio"
+
+
+def _from(sample: Sample, origin: float) -> Sample:
+    """Return the rows that outlive the origin, on a clock that starts there."""
+    lower = sample.time if sample.lower is None else sample.lower
+    if unclear := np.count_nonzero((lower < origin) & (origin < sample.time)):
+        raise ValueError(
+            f"landmark=True needs to know who outlives t0={origin:g}, but it lies within the "
+            f"interval of {counted(unclear, 'event')}. Use landmark=False or TurnbullQRL, or "
+            "a t0 at which everyone was inspected."
+        )
+    return sample.survivors(origin) if origin else sample

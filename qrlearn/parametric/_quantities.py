@@ -134,6 +134,12 @@ class ReportedParameters(RowQuantities):
             first += hazard.n_inputs
         return cls(model, layout, log_unit, np.vstack(design), np.array(log), np.array(kind))
 
+    @property
+    def are_shapes(self) -> Array:
+        """Which are neither an intercept nor a coefficient."""
+        place = np.concatenate([np.arange(hazard.n_inputs) for hazard in self.model.hazards])
+        return place[self.kind] > 1
+
     def at(self, inputs: Inputs) -> Array:
         choices = []
         for hazard, own in self.model.split(inputs):

@@ -5,9 +5,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from qrlearn._data.sample import Sampling
 from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.quantities import Quantities
-from qrlearn._inference.statistic import Statistic, Wald, critical_value, find_end
+from qrlearn._inference.statistic import Statistic, Wald, critical_value, find_end, mahalanobis
+from qrlearn._inference.variance import influence_covariance
 from qrlearn._optimize.newton import Optimum, maximize, positive_inverse
 from qrlearn._utils import Array
 from qrlearn.parametric._likelihood import LogLikelihood
@@ -34,6 +36,8 @@ class Fit:
     likelihood: LogLikelihood
     optima: list[Optimum]
     log_unit: float
+    sampling: Sampling | None = None
+    """How the rows were drawn, if their variance must be robust."""
 
     @property
     def best(self) -> Optimum:
@@ -46,14 +50,36 @@ class Fit:
         return self.best.gain > _LOST
 
     @cached_property
-    def information(self) -> Array:
-        """The observed information at the estimate."""
-        return self.likelihood.derivatives(self.best.point)[2]
+    def unconfined(self) -> LogLikelihood:
+        """The likelihood without the penalty at the edge of a family, which is no information."""
+        return self.likelihood.replace(confined=False)
+
+    @cached_property
+    def inverse_information(self) -> Array:
+        """The inverse of the observed information at the estimate."""
+        return positive_inverse(self.unconfined.derivatives(self.best.point)[2])
 
     @cached_property
     def covariance(self) -> Array:
-        """The covariance of the working parameters."""
-        return positive_inverse(self.information)
+        """The covariance of the working parameters: that inverse, or else the sandwich."""
+        if self.sampling is None:
+            return self.inverse_information
+        return influence_covariance(self.influence(np.eye(len(self.best.point))), self.sampling)
+
+    def influence(self, gradient: Array) -> Array:
+        """Return each row's influence on the quantities that have these gradients."""
+        return self.unconfined.scores(self.best.point) @ (self.inverse_information @ gradient.T)
+
+    def design_effect(self, gap: Array, gradient: Array) -> float:
+        """Return the robust over the plain variance, towards a hypothesis at these gaps."""
+        if self.sampling is None or not np.isfinite(gradient).all():
+            return 1.0
+        towards = gap[None] if np.isfinite(gap).all() and gap.any() else np.ones((1, len(gap)))
+        plain, robust = (
+            mahalanobis(towards, gradient @ covariance @ gradient.T)[0]
+            for covariance in (self.inverse_information, self.covariance)
+        )
+        return float(plain / robust) if 0 < robust < np.inf else 1.0
 
     @cached_property
     def starts(self) -> list["_Start"]:
@@ -126,19 +152,26 @@ class Refits(Bootstrap):
 
 
 class LikelihoodRatio(Statistic):
-    """Twice the drop in log-likelihood when some quantities are held at given values."""
+    """Twice the drop in log-likelihood when some quantities are held at given values.
+
+    With clusters or sampling weights it is divided by the design effect, which makes it
+    chi-squared again.
+    """
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.estimate, self.covariance = fit, fit.best.point, fit.covariance
 
     def profile(self, quantities: Quantities, values: Array, enough: float = np.inf) -> float:
         """Return the statistic, or some value between `enough` and it if it is larger."""
-        floor = self.fit.best.value - enough / 2
+        effect = 1.0
+        if self.fit.sampling is not None:
+            effect = self.fit.design_effect(*linearize(quantities, self.estimate, values))
+        floor = self.fit.best.value - effect * enough / 2
         highest = -np.inf
         for optimum, start in zip(self.fit.optima, self.fit.starts, strict=True):
             if optimum.value > max(highest, floor):
                 highest = max(highest, self._follow(start, quantities, values, floor))
-        return max(2 * (self.fit.best.value - highest), 0.0)
+        return max(2 * (self.fit.best.value - highest), 0.0) / effect
 
     def _follow(
         self, start: "_Start", quantities: Quantities, values: Array, floor: float
