@@ -11,6 +11,7 @@ from qrlearn import (
     plotting,
 )
 from qrlearn._comparison import GroupComparison, TimeComparison, compare_groups, compare_times
+from qrlearn._data.intervals import make_interval_target
 from qrlearn._data.landmarks import make_landmarks
 from qrlearn._data.target import make_target
 from qrlearn._inference.region import ConfidenceRegion
@@ -28,6 +29,7 @@ from qrlearn.nonparametric import (
     LengthBiasedQRL,
     MeanResidualLife,
     ThresholdQRL,
+    TurnbullQRL,
 )
 from qrlearn.parametric import ParametricCompetingRisksQRL, ParametricQRL
 from qrlearn.semiparametric import (
@@ -65,6 +67,7 @@ __all__ = [
     "SurvivalCurveQRL",
     "ThresholdQRL",
     "TimeComparison",
+    "TurnbullQRL",
     "compare_groups",
     "compare_paths",
     "compare_times",
@@ -72,6 +75,7 @@ __all__ = [
     "design",
     "diagnostics",
     "exceptions",
+    "make_interval_target",
     "make_landmarks",
     "make_target",
     "metrics",

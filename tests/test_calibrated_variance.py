@@ -13,7 +13,7 @@ from estimators import for_each
 
 from benchmarks.validation import Cell, Estimate, Target
 from benchmarks.validation._run import run_cell
-from qrlearn import AalenJohansenQRL, InverseWeightedQRL, make_target
+from qrlearn import AalenJohansenQRL, InverseWeightedQRL, make_interval_target, make_target
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn.datasets import (
     make_competing_risks,
@@ -42,6 +42,12 @@ def restricted_mean(rng):
     lifetime, end = rng.exponential([[1.0], [2.0]], (2, N_ROWS))
     y = make_target(np.minimum(lifetime, end), lifetime <= end)
     return None, y, "residual_life", 1 - np.exp(-2.0)
+
+
+def inspected_once(rng):
+    lifetime, visit = rng.exponential(size=N_ROWS), rng.uniform(0, 2, N_ROWS)
+    bounds = np.where(lifetime <= visit, [0 * visit, visit], [visit, np.inf + visit])
+    return None, make_interval_target(*bounds), "residual_life", np.log(2)
 
 
 def two_causes(model, rng):
@@ -84,6 +90,7 @@ CASES = {
         {"quantile": 0.2, "distribution": "exponential", "parameterization": "cause_specific"},
     ),
     "KaplanMeierQRL": (one_sample, {"t0": 1.0}),
+    "TurnbullQRL": (inspected_once, {"t0": 0.25}),
     "AalenJohansenQRL": (one_cause, {"quantile": 0.3}),
     "LengthBiasedQRL": (prevalent, {}),
     "MeanResidualLife": (restricted_mean, {"horizon": 2.0}),

@@ -108,7 +108,7 @@ def test_the_region_holds_the_points_that_the_joint_test_accepts(cls, method):
     assert method == "bootstrap" or region.contains(model.params_[names].tolist())
 
 
-@for_each()
+@for_each(lambda cls: cls.__name__ != "TurnbullQRL")  # it has no bootstrap
 def test_workers_and_progress_bars_change_no_result(cls, capsys):
     data = study(cls)
     expected = intervals(cls, "bootstrap")

@@ -121,8 +121,8 @@ def compare_groups(
     interpolate = check_options(estimator, "compare_groups", method, interpolate)[1]
     ratio = options.check_choice(contrast, "contrast", ("ratio", "difference")) == "ratio"
     level = options.check_probability(confidence_level, "confidence_level")
-    target = read_target(y)
-    sample = read_sample(target, sample_weight)
+    target = read_target(y, intervals=True)
+    sample = read_sample(target, sample_weight, intervals=True)
     cells = _split(sample, len(target), groups, strata)
     method = ModelView(estimator).method(method, sample.cluster is not None)
     by_stratum: dict[Any, list[Sample]] = {}

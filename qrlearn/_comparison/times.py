@@ -103,7 +103,7 @@ def compare_times(
     times = np.sort(read_numbers(np.atleast_1d(t0), "t0"))
     if len(times) < 2 or (np.diff(times) == 0).any():
         raise ValueError(f"t0 must list two or more different times, not {brief(t0)}.")
-    sample = read_sample(y, sample_weight)
+    sample = read_sample(y, sample_weight, intervals=True)
     sample = sample.replace(rows=np.arange(len(sample)))
     method = ModelView(estimator).method(method, sample.cluster is not None)
     fits = Workers(1, estimator.verbose).map(

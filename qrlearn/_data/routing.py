@@ -18,6 +18,16 @@ def final_step(model: Any) -> Any:
     return model
 
 
+def last_step(model: Any, X: Any) -> tuple[Any, Any]:
+    """Return the model inside any fitted pipelines and searches, and `X` as it gets there."""
+    while isinstance(model, Pipeline) or hasattr(model, "best_estimator_"):
+        if isinstance(model, Pipeline):
+            X, model = model[:-1].transform(X) if len(model) > 1 else X, model[-1]
+        else:
+            model = model.best_estimator_
+    return model, X
+
+
 def fit_routed(
     model: Any,
     X: Any,

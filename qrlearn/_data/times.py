@@ -43,8 +43,10 @@ def read_times(values: Any, name: str, unit: str | None) -> Array:
 
 def read_bounds(values: Any, name: str, unit: str | None, open_end: float) -> Array:
     """Return such times, with NaN for those that are missing or at `open_end`."""
+    if (missing := as_series(values, name).isna()).all():  # of no type, or of the wrong one
+        return np.full(len(missing), np.nan)
     series, is_numeric = _as_numbers(values, name, unit)
-    if not is_numeric and series.notna().any():
+    if not is_numeric:
         read_numbers(series.dropna(), name)  # raises, and quotes what is no number
     numbers = as_floats(series)
     is_open = np.isnan(numbers) | (numbers == open_end)

@@ -224,7 +224,7 @@ def compare_paths(
     """
     check_options(estimator, "compare_paths", method, interpolate)
     options.check_choice(contrast, "contrast", ("ratio", "difference"))
-    y = read_target(y)
+    y = read_target(y, intervals=True)
     weight: Array = np.ones(len(y))
     if sample_weight is not None:
         weight = read_numbers(sample_weight, "sample_weight")
@@ -234,7 +234,7 @@ def compare_paths(
         raise ValueError(f"groups must have 2 to {MOST_CURVES} labels, not {listing(labels)}.")
     if strata is not None:
         strata = pd.Categorical.from_codes(*read_labels(strata, "strata", len(y)))
-    sample = read_sample(y, weight)
+    sample = read_sample(y, weight, intervals=True)
     y = with_clusters_of(sample, y)
     weight = np.bincount(sample.rows, sample.weight, len(y))  # what is left out is said once
     with held_warnings():

@@ -124,12 +124,12 @@ def fit_path(
             "residual_life_path needs a qrlearn estimator with intervals, such as "
             f"KaplanMeierQRL(), or a pipeline that ends in one, not {brief(estimator)}."
         )
-    y = read_target(y)
+    y = read_target(y, intervals=True)
     if preprocessing is not None:
         X = fit_routed(preprocessing, for_any_model(X), y, sample_weight, method="fit_transform")
     level = options.check_probability(confidence_level, "confidence_level")
     with held_warnings():  # the fits repeat them
-        sample = read_sample(y, sample_weight)
+        sample = read_sample(y, sample_weight, intervals=True)
     method = ModelView(estimator).method(method, sample.cluster is not None)
     times, quantiles = read_grid(estimator, sample, t0, quantile)
     workers = Workers(

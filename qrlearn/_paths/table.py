@@ -97,8 +97,8 @@ def residual_life_table(
     """
     check_options(estimator, "residual_life_table", method, None)
     level = options.check_probability(confidence_level, "confidence_level")
-    y = read_target(y)
-    sample = read_sample(y, sample_weight)
+    y = read_target(y, intervals=True)
+    sample = read_sample(y, sample_weight, intervals=True)
     codes, labels = np.zeros(len(y), int), [None]
     if groups is not None:
         codes, labels = read_labels(groups, "groups", len(y))

@@ -4,6 +4,7 @@ from qrlearn.datasets._competing_risks import make_competing_risks
 from qrlearn.datasets._copula import make_copula
 from qrlearn.datasets._loaders import (
     load_channing,
+    load_cracks,
     load_lung,
     load_mgus2,
     load_pbc,
@@ -16,6 +17,7 @@ from qrlearn.datasets._regression import make_regression
 
 __all__ = [
     "load_channing",
+    "load_cracks",
     "load_lung",
     "load_mgus2",
     "load_pbc",

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
+from qrlearn._data.intervals import make_interval_target
 from qrlearn._data.target import make_target
 from qrlearn._utils import Array
 
 _DAYS_A_YEAR = 365.25
+_TURBINE_PARTS = 167  # the source's table lists only those that cracked
 
 
 def load_rotterdam(*, return_X_y: bool = False) -> Any:
@@ -182,6 +184,33 @@ def load_retinopathy(*, return_X_y: bool = False) -> Any:
     return _pack("retinopathy", frame, ["trt", "risk"], y, return_X_y)
 
 
+def load_cracks(*, return_X_y: bool = False) -> Any:
+    """Load 167 turbine parts that were inspected eight times: years to the first crack.
+
+    The target is interval censored, with a row for each part, in a fixed mixed order. There are no
+    covariates, so ``data`` is None. ``frame`` has the source's row for each inspection, in days.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Return ``(data, target)`` alone.
+
+    Returns
+    -------
+    sklearn.utils.Bunch or tuple
+        As for `load_rotterdam`.
+    """
+    frame = _read("cracks")
+    years = np.r_[0, frame["days"], np.inf] / _DAYS_A_YEAR
+    counts = np.r_[frame["fail"], _TURBINE_PARTS - frame["fail"].sum()]
+    parts = _mixed(
+        pd.DataFrame({"lower": years[:-1].repeat(counts), "upper": years[1:].repeat(counts)})
+    )
+    return _pack(
+        "cracks", frame, [], make_interval_target(parts["lower"], parts["upper"]), return_X_y
+    )
+
+
 def _file(name: str) -> Any:
     return files("qrlearn.datasets") / "data" / name
 
@@ -198,7 +227,7 @@ def _mixed(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _pack(name: str, frame: pd.DataFrame, columns: list[str], y: Array, return_X_y: bool) -> Any:
-    X = frame[columns].copy()
+    X = frame[columns].copy() if columns else None
     if return_X_y:
         return X, y
     description = _file(f"{name}.txt").read_text(encoding="utf-8")

@@ -1,6 +1,7 @@
 """Censoring-aware measures of predicted residual life, and scorers for ``scoring=``."""
 
 from qrlearn.metrics._calibration import QuantileCalibration, quantile_calibration
+from qrlearn.metrics._likelihood import log_likelihood_scorer
 from qrlearn.metrics._scorers import (
     concordance_scorer,
     d2_pinball_scorer,
@@ -15,6 +16,7 @@ __all__ = [
     "concordance_scorer",
     "d2_pinball_score",
     "d2_pinball_scorer",
+    "log_likelihood_scorer",
     "make_scorer",
     "neg_pinball_loss_scorer",
     "pinball_loss",

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.pipeline import Pipeline
 
 from qrlearn._data.columns import as_table
+from qrlearn._data.routing import last_step
 from qrlearn._utils import Array
 
 
@@ -30,11 +30,7 @@ def with_ages(X: Any, ages: Array) -> pd.DataFrame:
 
 def predict_at(model: Any, X: Any, t0: Any) -> Array:
     """Predict at other ages than a model's own, through any pipelines and searches around it."""
-    while isinstance(model, Pipeline) or hasattr(model, "best_estimator_"):
-        if isinstance(model, Pipeline):
-            X, model = model[:-1].transform(X) if len(model) > 1 else X, model[-1]
-        else:
-            model = model.best_estimator_
+    model, X = last_step(model, X)
     if "t0" in inspect.signature(model.predict).parameters:
         return model.predict(X, t0=t0)
     if np.all(t0 == getattr(model, "t0", None)):

@@ -19,7 +19,7 @@ from qrlearn._data.columns import count_rows, for_any_model
 from qrlearn._data.reading import read_sample
 from qrlearn._data.routing import fit_routed
 from qrlearn._data.sample import Sample
-from qrlearn._data.target import read_target
+from qrlearn._data.target import has_intervals, read_target
 from qrlearn._data.vectors import as_series, check_length, read_numbers
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.heading import censoring_words
@@ -43,6 +43,7 @@ from qrlearn._utils import (
 )
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.metrics import concordance_index, d2_pinball_score, make_scorer, pinball_loss
+from qrlearn.metrics._likelihood import log_likelihood_scorer
 from qrlearn.metrics._own_age import entry_times, with_ages
 from qrlearn.metrics._scorers import Scorer, estimand_of
 from qrlearn.model_selection._clusters import check_whole, split_by_cluster, takes_groups
@@ -65,7 +66,7 @@ def compare_models(
     *,
     t0: Any = None,
     cv: Any = 5,
-    scoring: Any = "d2_pinball",
+    scoring: Any = None,
     censoring: Any = "auto",
     sample_weight: Any = None,
     groups: Any = None,
@@ -94,8 +95,9 @@ def compare_models(
     cv : int, splitter or iterable of (train, test), default=5
         A number means that many folds of ``EventStratifiedKFold``. The clusters of ``y`` stay
         whole, here and in an inner search: a splitter that would part them is refused.
-    scoring : {"d2_pinball", "neg_pinball_loss", "concordance"} or callable, default="d2_pinball"
-        The score, or a function ``scorer(estimator, X, y)`` for which higher is better.
+    scoring : {"d2_pinball", "neg_pinball_loss", "concordance", "log_likelihood"} or callable
+        The score, or a function ``scorer(estimator, X, y)`` for which higher is better. By default
+        "d2_pinball", or "log_likelihood" if ``y`` is interval censored.
     censoring : "auto", "km", "robust", "cox" or list of columns, default="auto"
         The model of censoring behind a named score, the same for all models. "auto" tests whether
         censoring depends on ``X``, and takes "robust" if it may and "km" if not. The table says
@@ -130,6 +132,10 @@ def compare_models(
     questions = _at_each_time(_read_models(models), t0)
     level = options.check_probability(confidence_level, "confidence_level")
     data = _Data.read(X, y, sample_weight, groups)
+    if scoring is None:
+        scoring = "log_likelihood" if has_intervals(data.target) else "d2_pinball"
+    if isinstance(scoring, str) and scoring == "log_likelihood":
+        scoring = log_likelihood_scorer
     folds = data.folds(cv)
     if data.cluster is not None:
         for named in questions.values():
@@ -161,7 +167,7 @@ class _Data:
 
     @classmethod
     def read(cls, X: Any, y: Any, sample_weight: Any, groups: Any) -> "_Data":
-        target, X = read_target(y), for_any_model(X)
+        target, X = read_target(y, intervals=True), for_any_model(X)
         X = np.zeros((len(target), 0)) if X is None else X
         check_length("X", count_rows(X), len(target))
         weight = None if sample_weight is None else read_numbers(sample_weight, "sample_weight")
@@ -281,14 +287,15 @@ def _read_models(models: Any) -> dict[str, Any]:
 
 def _read_scoring(scoring: Any, censoring: Any, t0: Any) -> tuple[Any, str]:
     if not callable(scoring):
-        metric, name = _METRICS[options.check_choice(scoring or "d2_pinball", "scoring", _METRICS)]
+        options.check_choice(scoring, "scoring", [*_METRICS, "log_likelihood"])
+        metric, name = _METRICS[scoring]
         return make_scorer(metric, censoring=censoring, t0=t0), name
     if t0 is not None:
         raise ValueError("A scorer has its own ages: pass t0='entry' to make_scorer.")
     if not (isinstance(censoring, str) and censoring == "km"):
         raise ValueError("A scorer has its own censoring model: pass censoring to make_scorer.")
     names = (name for metric, name in _METRICS.values() if metric is getattr(scoring, "metric", 0))
-    return scoring, next(names, "score")
+    return scoring, next(names, "log-likelihood" if scoring is log_likelihood_scorer else "score")
 
 
 def _check_comparable(estimands: list[tuple[str, Estimand]]) -> None:
@@ -316,7 +323,7 @@ def _warn_of_rows(data: _Data, t0: float | str, own_score: bool) -> set[str]:
         if own_score:  # the user's may have a use for late entrants
             _observed(data, t0)
         else:
-            read_sample(data.target, data.weight)
+            read_sample(data.target, data.weight, intervals=True)
     for note in notes:
         note.relay()
     return {note.kind for note in notes}

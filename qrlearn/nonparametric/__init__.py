@@ -5,6 +5,7 @@ from qrlearn.nonparametric._kaplan_meier import KaplanMeierQRL
 from qrlearn.nonparametric._length_biased import LengthBiasedQRL
 from qrlearn.nonparametric._mean import MeanResidualLife
 from qrlearn.nonparametric._threshold import ThresholdQRL
+from qrlearn.nonparametric._turnbull import TurnbullQRL
 
 __all__ = [
     "AalenJohansenQRL",
@@ -12,4 +13,5 @@ __all__ = [
     "LengthBiasedQRL",
     "MeanResidualLife",
     "ThresholdQRL",
+    "TurnbullQRL",
 ]

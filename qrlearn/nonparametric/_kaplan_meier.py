@@ -89,7 +89,7 @@ class KaplanMeierQRL(SurvivalFunctionMixin, CurveQRL):
     def _statistic(self, method: str) -> Statistic:
         curve, quantile = self._fitted_curve, self._estimand.quantile
         if method == "likelihood" and len(curve.times):
-            return _likelihood_test(curve, quantile)
+            return likelihood_test(curve, quantile)
         if method == "martingale" and len(curve.times):
             variance = self._martingale_variance()
             return StepTest(curve, quantile, standardized(curve, quantile, variance))
@@ -106,7 +106,7 @@ class KaplanMeierQRL(SurvivalFunctionMixin, CurveQRL):
         return float(influence_covariance(terms, self._sample.sampling))
 
 
-def _likelihood_test(curve: IncidenceCurve, quantile: float) -> StepTest:
+def likelihood_test(curve: IncidenceCurve, quantile: float) -> StepTest:
     """Solve every step of a short curve. On a long one the score test guides the interpolation."""
     guide, steps = score_roots(curve, quantile)[1:], np.arange(len(curve.times))
     spread = np.sqrt(design_effects(curve, curve.crossing(quantile)))

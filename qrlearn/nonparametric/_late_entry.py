@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qrlearn._survival.curve import Curve
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._utils import counted, warn
 
@@ -9,10 +10,13 @@ _FEW_ROWS = 5  # one event among fewer rows takes a quarter or more off the curv
 _UNWATCHED_SHARE = 0.05  # of the residual life: a shorter gap can bias it only by about as much
 
 
-def check_late_entry(curve: IncidenceCurve, t0: float, estimate: float) -> None:
+def check_late_entry(curve: Curve, t0: float, estimate: float) -> None:
     """Warn of a nearly empty risk set, or of time in which nobody was watched."""
     if curve.survivors.entry.any():
-        _check_collapse(curve, t0, estimate)
+        if isinstance(curve, IncidenceCurve):
+            _check_collapse(curve, t0, estimate)
+        else:
+            _check_emptied(curve, t0)
         _check_gaps(curve, t0, estimate)
 
 
@@ -33,7 +37,17 @@ def _check_collapse(curve: IncidenceCurve, t0: float, estimate: float) -> None:
         )
 
 
-def _check_gaps(curve: IncidenceCurve, t0: float, estimate: float) -> None:
+def _check_emptied(curve: Curve, t0: float) -> None:
+    emptied = curve.times[curve.cdf == 1]
+    if len(emptied) and emptied[0] <= curve.survivors.entry.max():
+        warn(
+            f"The survival curve collapses to zero early: with late entry, nobody is known to "
+            f"outlive the events up to time {t0 + emptied[0]:g}, and others enter after it. The "
+            "estimate is unreliable; choose a t0 beyond that time."
+        )
+
+
+def _check_gaps(curve: Curve, t0: float, estimate: float) -> None:
     # The risk set is empty wherever the k-th exit comes before the (k + 1)-th entry.
     entries = np.sort(curve.survivors.entry)
     exits = np.r_[0.0, np.sort(curve.survivors.time)]

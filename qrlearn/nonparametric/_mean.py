@@ -17,8 +17,12 @@ from qrlearn._inference.variance import Influence, influence_covariance
 from qrlearn._survival.curve import TOUCH
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._utils import Array, warn
+from qrlearn.nonparametric._interval_mean import IntervalMean
 from qrlearn.nonparametric._late_entry import check_late_entry
 from qrlearn.nonparametric._restricted_mean import RestrictedMean
+from qrlearn.nonparametric._turnbull_curve import Turnbull, TurnbullCurve
+
+_MOST_SLACK = 0.5  # standard errors; a bias of half as much costs under 1% of coverage
 
 
 @fill_docstring()
@@ -33,6 +37,10 @@ class MeanResidualLife(InferenceMixin):
     failed, only the mean of the residual life cut at some :math:`L` can be estimated. Set
     ``horizon`` then, and give groups that are compared the same one. Censoring and entry must be
     independent of the lifetime. ``X`` is ignored and may be None.
+
+    For doubly or interval censored times (`make_interval_target`) the curve is Turnbull's, which
+    steps at the upper end of each innermost interval. A warning says if that lengthens the mean by
+    much, as it does where all rows share a few inspections.
 
     Parameters
     ----------
@@ -78,6 +86,7 @@ class MeanResidualLife(InferenceMixin):
     _methods = ("likelihood", "wald", "bootstrap")
     _covariates = "ignored"
     _for_several_causes = "AalenJohansenQRL"
+    _takes_intervals = True
 
     def __init__(
         self,
@@ -101,17 +110,24 @@ class MeanResidualLife(InferenceMixin):
         if self.horizon is not None:
             horizon = options.check_number(self.horizon, "horizon", positive=True)
         self._survivors, self._horizon = sample.survivors(t0), horizon
-        self._mean: RestrictedMean | None = None
+        self._mean: RestrictedMean | IntervalMean | None = None
         self.horizon_, estimate = horizon, np.inf
         followed = self._survivors.time.max(initial=0.0) >= horizon
         if followed or self._survivors.event.any():
-            self._mean = mean = RestrictedMean(IncidenceCurve(self._survivors), horizon)
+            if sample.lower is None:
+                self._mean = RestrictedMean(IncidenceCurve(self._survivors), horizon)
+            else:  # rows that end before t0 help to place those whose interval holds it
+                self._mean = IntervalMean(TurnbullCurve(Turnbull.of(sample), t0), horizon)
+                self._survivors = sample
+                _check_slack(self._mean)
+            mean = self._mean
             self.horizon_, estimate = np.inf if mean.complete else mean.end, np.log(mean.value)
             check_late_entry(mean.curve, t0, mean.end)
             if self.horizon_ < horizon:
+                left = 1 - mean.curve.cdf.max(initial=0.0)
                 warn(
                     f"Follow-up ends {mean.end:g} after t0={t0:g} with "
-                    f"{100 * mean.curve.survival[-1]:.3g}% still event-free, so this is a "
+                    f"{100 * left:.3g}% still event-free, so this is a "
                     f"restricted mean: that of the residual life cut at {mean.end:g}. Set a "
                     "horizon of at most that to choose the cut, or estimate a quantile."
                 )
@@ -123,6 +139,11 @@ class MeanResidualLife(InferenceMixin):
             )
         parameters = Linear.of(np.ones((1, 1)), log=True)
         self._set_parameters(np.array([estimate]), parameters, ["residual_life"])
+
+    def _log_likelihoods(self, sample: Sample) -> Array:
+        if not isinstance(self._mean, IntervalMean):
+            return super()._log_likelihoods(sample)
+        return self._mean.curve.fit.log_likelihoods(sample)
 
     def _predictions(self, X: Array) -> Quantities:
         return Linear.of(np.ones((len(X), 1)), log=True)
@@ -145,6 +166,8 @@ class MeanResidualLife(InferenceMixin):
         covariance = np.full((1, 1), variance)
         if method == "wald":
             return Wald(self._estimate, covariance)
+        if isinstance(mean, IntervalMean):
+            return _IntervalMeanLikelihood(mean, covariance, variance / plain)
         return _MeanLikelihood(mean, covariance, variance / plain)
 
     def _influence(self, quantities: Quantities) -> Influence | None:
@@ -155,7 +178,7 @@ class MeanResidualLife(InferenceMixin):
 
     def _joint_likelihood(self, times: Array) -> Callable[[float], float] | None:
         """Return the statistic that the mean has one value at all these times, from t0 on."""
-        if self._mean is None or self._survivors.cluster is not None:
+        if not isinstance(self._mean, RestrictedMean) or self._survivors.cluster is not None:
             return None
         likelihood, atoms = RestrictedMean(self._mean.curve, np.inf).likelihood()
         remaining = atoms[:, None] - (times - self._estimand.t0)
@@ -184,5 +207,27 @@ class _MeanLikelihood(Statistic):
         return solved.statistic / self._design_effect
 
 
-def _refit(mean: RestrictedMean, weight: Array) -> Array:
-    return np.log([RestrictedMean(mean.curve.reweighted(weight), mean.end).value])
+class _IntervalMeanLikelihood(Statistic):
+    """The same on Turnbull's curve. The mean is smooth, so the ratio is chi-squared here too."""
+
+    def __init__(self, mean: IntervalMean, covariance: Array, design_effect: float) -> None:
+        self.estimate, self.covariance = np.log([mean.value]), covariance
+        self._mean, self._design_effect = mean, design_effect
+
+    def profile(self, quantities: Quantities, values: Array) -> float:
+        if values[0] >= np.log(self._mean.end):
+            return np.inf
+        return self._mean.ratio(np.exp(values[0])) / self._design_effect
+
+
+def _check_slack(mean: IntervalMean) -> None:
+    if (slack := mean.slack()) > _MOST_SLACK * np.sqrt(mean.variance()):
+        warn(
+            "The inspections are too far apart to fix the mean: with each event at the start of "
+            f"its innermost interval, not the end, it would be {slack:.3g} less. Intervals and "
+            "tests do not allow for that. Use TurnbullQRL, or ParametricQRL and its predict_mean."
+        )
+
+
+def _refit(mean: Any, weight: Array) -> Array:
+    return np.log([type(mean)(mean.curve.reweighted(weight), mean.end).value])
