@@ -10,7 +10,7 @@ from qrlearn.datasets import load_rotterdam
 from qrlearn.plotting import plot_forest
 
 X, y = load_rotterdam(return_X_y=True)
-figure, (left, right) = plt.subplots(1, 2, figsize=(10.5, 3.6), layout="constrained")
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
 
 nodes = np.where(X["nodes"] > 0, "Node-positive", "Node-negative")
 times = np.arange(0, 6.1, 0.5)

@@ -89,11 +89,11 @@ def draw_legend(parent: Any, keys: Sequence[tuple[str, Any]] | None = None, **st
         text.set(text=label, **AS_WRITTEN)
 
 
-def legend_above(ax: Any, keys: Sequence[tuple[str, Any]] | None = None) -> None:
-    """Put the legend over the axes, where it hides no data."""
+def legend_above(ax: Any, keys: Sequence[tuple[str, Any]] | None = None, lost: float = 0.0) -> None:
+    """Put the legend over the axes, where it hides no data. The layout may take `lost` inches."""
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1.02), "borderaxespad": 0}
     labels = ax.get_legend_handles_labels()[1] if keys is None else [label for label, _ in keys]
-    room = width_in_inches(ax) * _LETTERS_AN_INCH
+    room = (width_in_inches(ax) - lost) * _LETTERS_AN_INCH
     n_columns = next((n for n in range(len(labels), 1, -1) if _legend_width(labels, n) <= room), 1)
     draw_legend(ax, keys, fontsize="small", columnspacing=1.2, ncols=n_columns, **place)
 
@@ -127,6 +127,6 @@ def use_ratio_scale(ax: Any, axis: str, low: float, high: float) -> None:
         scale.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     else:
         steps = (1, 1.5, 2, 3, 5, 7) if high < 20 * low else (1, 2, 5) if high < 500 * low else (1,)
-        scale.set_major_locator(ticker.LogLocator(subs=steps, numticks=9))
+        scale.set_major_locator(ticker.LogLocator(subs=steps, numticks=9 if steps[1:] else 5))
     scale.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     scale.set_minor_locator(ticker.NullLocator())

@@ -115,7 +115,8 @@ class CoefficientsMixin(InferenceMixin):
         table = pd.DataFrame(rows, index, ["statistic", "df", "pvalue"])
         if (unknown := table["pvalue"].isna() & (table["df"] > 0)).any():
             warn_of_no_information(list(table.index[unknown]))
-        inner = [t.name for t in terms if any(t.variables < other.variables for other in terms)]
+        fitted = [term for term in terms if free.intersection(term.names)]
+        inner = [t.name for t in fitted if any(t.variables < other.variables for other in fitted)]
         notes = [f"Method: {method}"]
         if inner:
             notes.append("* Part of an interaction: tested at its partners' reference level, or 0.")

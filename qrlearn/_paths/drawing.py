@@ -97,7 +97,8 @@ def draw_paths(
     at_risk = at_risk if against == "t0" else ()
     if ax is None:
         ax = get_axes(None)
-        ax.figure.set_figheight(ax.figure.get_figheight() + _INCHES_A_GROUP * len(at_risk))
+        more = _margin(at_risk), _INCHES_A_GROUP * len(at_risk)
+        ax.figure.set_size_inches(ax.figure.get_size_inches() + more)
     keys = draw_curves(ax, lines, against, level, null=null, log=log, floor=floor)
     xlabel = with_unit("Time already survived, t₀", unit) if against == "t0" else "Quantile"
     set_labels(ax, xlabel, ylabel)
@@ -106,7 +107,7 @@ def draw_paths(
     if legend and shared_legend:
         draw_legend(ax.figure, keys, loc="outside upper center", fontsize="small", ncols=5)
     elif legend:
-        legend_above(ax, keys)
+        legend_above(ax, keys, _margin(at_risk))
     return ax
 
 
@@ -142,8 +143,12 @@ def draw_curves(
         # A quantile that is never reached still has a lower end.
         ends = frame.filter(COLUMNS[1:]).where(estimate.notna(), axis=0).to_numpy().T
         finite = estimate.where(frame["identified"])
-        look = style | {"markersize": 3.5 * (len(x) <= _MOST_MARKERS)}
-        look |= {} if joined else {"linestyle": "", "markersize": 5}
+        known = finite.notna().to_numpy()
+        look: dict[str, Any] = style | {"markersize": 3.5}
+        if not joined:
+            look |= {"linestyle": "", "markersize": 5}
+        elif len(x) > _MOST_MARKERS:
+            look["markevery"] = _is_alone(known)  # such a point has no line to show it
         keys.append((name, ax.plot(x, finite, **look)[0]))
         if joined:
             _shade(ax, x, ends[-2:], low, high, color, opacity, outlined=not alone)
@@ -151,7 +156,8 @@ def draw_curves(
             ax.vlines(x, *np.clip(ends[-2:], low, high), color=color)
         if alone and len(ends) > 2:
             _shade(ax, x, ends[:2], low, high, color, _POINTWISE_OPACITY)
-        aside, known = 6 * (place - (len(lines) - 1) / 2), finite.notna().to_numpy()
+        aside = 6 * (place - (len(lines) - 1) / 2) * joined
+        every = math.ceil(len(x) * len(lines) / _MOST_MARKERS) if len(x) > _MOST_MARKERS else 1
         for remark, where, edge, marker in [
             ("Open end", known & np.isposinf(ends[-1]), 1, "^"),
             ("Open end", known & (ends[-2] == bottom), 0, "v"),
@@ -161,7 +167,7 @@ def draw_curves(
             ("No estimate", estimate.isna(), 1, "$?$"),
         ]:
             if where.any():
-                _mark(ax, _thinned(x, np.asarray(where)), edge, aside, marker, color)
+                _mark(ax, x[where][::every], edge, aside, marker, color)
                 remarks.setdefault(remark, marker)
     ax.set_ylim(low, high)
     along = lines[0][1][against]
@@ -223,17 +229,16 @@ def _shade(
     bottom = np.minimum(bottom, high)
     top = np.where(np.isposinf(ends[1]), high, ends[1])
     ax.fill_between(x, bottom, top, color=color, alpha=alpha, linewidth=0)
-    known = np.r_[False, ~np.isnan(top), False]
-    alone = known[1:-1] & ~known[:-2] & ~known[2:]  # a single cell has no area to fill
+    alone = _is_alone(~np.isnan(top))  # a single cell has no area to fill
     ax.vlines(x[alone], bottom[alone], top[alone], color=color, alpha=0.3, linewidth=6)
     if outlined:
         edges = [np.column_stack([x, edge]) for edge in (bottom, top)]
         ax.add_collection(LineCollection(edges, colors=color, linewidths=0.6, alpha=0.7), False)
 
 
-def _thinned(x: Array, where: Array) -> Array:
-    """Return the places to mark: on a fine grid, only every so many of them."""
-    return x[where][:: math.ceil(len(x) / _MOST_MARKERS)]
+def _is_alone(known: Array) -> Array:
+    padded = np.r_[False, known, False]
+    return known & ~padded[:-2] & ~padded[2:]
 
 
 def _mark(ax: Any, x: Array, edge: float, aside: float, marker: str, color: str) -> None:
@@ -270,19 +275,25 @@ def _remark_keys(remarks: dict[str, str], color: str) -> list[tuple[str, Any]]:
     ]
 
 
+def _margin(groups: Sequence[AtRisk]) -> float:
+    """Return the inches that the layout will take from the axes for the groups' names."""
+    return max((len(group.name) for group in groups), default=0) / _DIGITS_AN_INCH
+
+
 def _write_at_risk(ax: Any, groups: Sequence[AtRisk]) -> None:
     """Write a line of counts for each group under the axis, at as many times as have room."""
     times = groups[0].counts.index.to_numpy()
     texts = [[f"{count:,.0f}" for count in group.counts] for group in groups]
     widest = max(len(text) for line in texts for text in line)
-    gap, shown = np.ptp(ax.get_xlim()) * (widest + 1) / (_DIGITS_AN_INCH * width_in_inches(ax)), [0]
+    digits = _DIGITS_AN_INCH * (width_in_inches(ax) - _margin(groups))
+    gap, shown = np.ptp(ax.get_xlim()) * (widest + 1) / max(digits, 1), [0]
     for k, time in enumerate(times):
         if time - times[shown[-1]] >= gap:
             shown.append(k)
 
     write = partial(write_below, ax)
     several = len(groups) > 1
-    half_a_count = 36 * (widest + 1) / _DIGITS_AN_INCH  # in points
+    half_a_count = 36 * (widest + 2) / _DIGITS_AN_INCH  # in points, with a space
     margin: dict[str, Any] = {"ha": "right", "aside": -half_a_count}
     if several:
         write("At risk", times[0], "data", 0, **margin)

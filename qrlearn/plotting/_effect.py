@@ -138,7 +138,7 @@ def plot_effect(
         aside = _SPREAD * (k - (len(labels) - 1) / 2) / len(labels)
         x = np.array(grid, dtype=float) if joined else np.arange(len(grid)) + aside
         curve = pd.DataFrame(part, columns=COLUMNS[:3]).assign(x=x, identified=part[:, 0] < np.inf)
-        style = group_style(numbers[k]) | ({"marker": ""} if joined else {})
+        style = group_style(numbers[k])
         lines.append(("Estimate" if group is None else _stated(group, label), curve, style))
     ax = get_axes(ax)
     keys = draw_curves(ax, lines, "x", level, floor=0.0, joined=joined)
