@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import ESTIMATORS, LEVEL, build, study
+from estimators import ESTIMATORS, LEVEL, build, fitted, study
 from numpy.testing import assert_allclose
 from scipy.special import ndtri
 
-from qrlearn import CoxQRL, DoublyRobustQRL, make_target
+from qrlearn import CoxQRL, DoublyRobustQRL, ParametricCompetingRisksQRL, ParametricQRL, make_target
 from qrlearn.datasets import load_rotterdam
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -93,6 +93,21 @@ def test_terms_without_a_formula_and_aliased_columns():
     assert model.contrast({"same": 0, "age": 10})["estimate"].item() == pytest.approx(
         10 * model.params_["age"]
     )
+
+
+def test_each_cause_has_its_own_terms():
+    model = fitted(ParametricCompetingRisksQRL)
+    table = model.term_tests()
+    assert table.index.tolist() == ["dose", "treated", "cause2:dose", "cause2:treated"]
+    assert_allclose(table["pvalue"], model.summary()["pvalue"][table.index])
+
+
+def test_a_shape_is_no_coefficient():
+    model = ParametricQRL().fit(None, Y)
+    with pytest.raises(ValueError, match="is no coefficient"):
+        model.contrast({model.params_.index[-1]: 1})
+    with pytest.raises(ValueError, match="no terms"):
+        model.term_tests()
 
 
 def test_a_level_without_events_leaves_other_contrasts_alone():

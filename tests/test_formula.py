@@ -16,7 +16,14 @@ from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from qrlearn import CoxQRL, FineGrayQRL, InverseWeightedQRL, make_target, residual_life_path
+from qrlearn import (
+    CoxQRL,
+    FineGrayQRL,
+    InverseWeightedQRL,
+    ParametricQRL,
+    make_target,
+    residual_life_path,
+)
 from qrlearn.datasets import load_rotterdam
 from qrlearn.diagnostics import goodness_of_fit
 from qrlearn.exceptions import ExtrapolationWarning
@@ -62,8 +69,21 @@ def test_cox_agrees_with_r():
     assert model.log_likelihood_ == pytest.approx(-2516.290902, abs=1e-5)
 
 
+def test_splines_predict_as_in_r_within_and_beyond_the_data():
+    # predict(survreg(...), type = "quantile", p = 0.5)
+    model = ParametricQRL(formula="size * hormon + bs(age, df=5)").fit(X, Y)
+    rows = pd.DataFrame({"size": ">50", "hormon": 1, "age": [30, 60, 95]})
+    assert_allclose(model.predict(rows), [3.48259902799, 3.54779613060, 0.04761217537], rtol=1e-5)
+    assert model.log_likelihood_ == pytest.approx(-1500.851876, abs=1e-5)
+    # anova of the fits with and without the interaction
+    assert model.term_tests("likelihood")["statistic"]["size:hormon"] == pytest.approx(5.222525068)
+    model = ParametricQRL(formula="ns(age, df=4)").fit(X, Y)
+    expected = [5.834657760, 11.964962469, 2.214823908]
+    assert_allclose(model.predict({"age": [10, 60, 95]}), expected, rtol=1e-5)
+
+
 def test_clusters_agree_with_r():
-    # coxph(Surv(t, death) ~ hormon * age, cluster = year), with Student's t on 15 df here.
+    # coxph(Surv(t, death) ~ hormon * age, cluster = year). Student's t widens all intervals alike.
     y = make_target(Y["time"], Y["event"], cluster=X["year"])
     model = CoxQRL(formula="hormon * age").fit(X, y)
     widths = np.diff(model.confidence_interval()).ravel()

@@ -14,8 +14,10 @@ from qrlearn import (
     KaplanMeierQRL,
     MeanResidualLife,
     ParametricQRL,
+    TurnbullQRL,
     compare_groups,
     compare_paths,
+    make_interval_target,
     make_target,
     residual_life_path,
     residual_life_table,
@@ -64,6 +66,13 @@ def test_late_entrants_are_at_risk_once_they_have_entered():
     )
     table = residual_life_table(AalenJohansenQRL(quantile=0.1), y, t0=[0, 1, 3])
     assert table[["at_risk", "events"]].to_numpy().tolist() == [[2, 3], [3, 3], [2, 2]]
+
+
+def test_an_interval_that_holds_t0_is_not_counted():
+    y = make_interval_target([0, 1, 2, 3, 4, 5], [2, 3, 4, 5, 4, np.inf])
+    table = residual_life_table(TurnbullQRL(), y, t0=[0, 2])
+    assert table[["at_risk", "events"]].to_numpy().tolist() == [[6, 5], [4, 3]]
+    assert table["estimate"][2] == TurnbullQRL(t0=2).fit(None, y).predict(None)[0]
 
 
 def test_sampling_weights_do_not_count_subjects():

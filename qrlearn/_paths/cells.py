@@ -83,9 +83,12 @@ def head_counts(sample: Sample, t0: float, cause: int | None) -> tuple[float, fl
     """Count those under observation just after `t0`, and the events of interest beyond it.
 
     Frequency weights count subjects. Sampling weights do not, so each of their rows counts once.
+    An event whose interval holds `t0` may lie on either side of it, and is in neither count.
     """
     after = t0 * (1 + ROUNDING)  # a time that only rounding parts from t0 is tied with it
     alive = sample.counts * (sample.time > after)
+    if sample.lower is not None:
+        alive *= sample.lower >= t0 * (1 - ROUNDING)
     return float(alive @ (sample.entry <= after)), float(alive @ (sample.event == (cause or 1)))
 
 
