@@ -76,7 +76,6 @@ class SurvivalCurveQRL(SurvivalFunctionMixin, HazardCurvesQRL):
 
     _methods = ("bootstrap",)
     _whole_counts = True
-    _takes_levels_by_row = False
 
     def __init__(
         self,

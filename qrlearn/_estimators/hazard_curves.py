@@ -93,7 +93,6 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
     """A subclass's `_fit` sets `_curves`, and `_origin`: the time at which their clock starts."""
 
     _for_several_causes = "FineGrayQRL"
-    _takes_levels_by_row = True
     _whole_counts = False
     """Whether the bootstrap resamples rows, for a model that takes no weights."""
 
