@@ -104,12 +104,13 @@ def test_few_clusters_take_students_t_and_hotellings_test():
     wald = model._inference("wald")
     back = model._parameters.matrix
     covariance = back @ wald.covariance @ back.T
+    covariance *= 30 / 27  # two coefficients and the baseline
     errors, table = np.sqrt(np.diag(covariance)), model.summary()
-    assert_allclose(table["upper"] - table["estimate"], stats.t.ppf(0.975, 29) * errors)
-    assert_allclose(table["pvalue"], 2 * stats.t.sf(np.abs(model.coef_) / errors, 29))
-    ratio = model.coef_ @ np.linalg.solve(covariance, model.coef_) * 28 / (2 * 29)
+    assert_allclose(table["upper"] - table["estimate"], stats.t.ppf(0.975, 27) * errors)
+    assert_allclose(table["pvalue"], 2 * stats.t.sf(np.abs(model.coef_) / errors, 27))
+    ratio = model.coef_ @ np.linalg.solve(covariance, model.coef_) * 26 / (2 * 27)
     joint = model.hypothesis_test({"trt": 0, "risk": 0})
-    assert joint.pvalue == pytest.approx(stats.f.sf(ratio, 2, 28))
+    assert joint.pvalue == pytest.approx(stats.f.sf(ratio, 2, 26))
     assert "Robust variance, from 30 independent units" in repr(table)
 
 

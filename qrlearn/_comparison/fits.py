@@ -81,10 +81,12 @@ class Fit:
             except NotIdentifiedError as error:
                 raise NotIdentifiedError(f"{label}: {error}") from error
         t0 = view.estimand.t0
-        survivors = read_sample(sample.target(), sample.weight, t0=t0, intervals=True).survivors(t0)
+        with held_warnings():  # the fit has said the same
+            rows = read_sample(sample.target(), sample.weight, t0=t0, intervals=True)
+        survivors, events = rows.census(t0, view.estimand.cause or 1)
         row = {
-            "survivors": survivors.weight.sum(),
-            "events": survivors.weight @ (survivors.event == (view.estimand.cause or 1)),
+            "survivors": survivors,
+            "events": events,
             "estimate": estimate,
             "lower": lower,
             "upper": upper,

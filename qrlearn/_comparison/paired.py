@@ -16,7 +16,7 @@ from qrlearn._utils import Array, counted
 
 def least_reference(fits: Sequence[Fit]) -> Reference:
     """Take the degrees of freedom of the fit with the fewest, which is safe if they differ."""
-    return Reference(min(fit.view.reference.df for fit in fits))
+    return min((fit.view.reference for fit in fits), key=lambda one: (one.df, one.n_effective))
 
 
 def n_shared(parts: Sequence[Sequence[Sample]]) -> int:

@@ -82,12 +82,13 @@ class InferenceMixin(BaseQRL):
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Sample:
         self._n_resamples = options.check_count(self.n_resamples, "n_resamples", 2)
         sample = super()._prepare(X, y, sample_weight)
-        if sample.cluster is not None:
-            from_t0 = getattr(self, "landmark", True)
-            used = (sample.survivors(self._estimand.t0) if from_t0 else sample).sampling
-            self._n_clusters, self._reference = used.n_clusters, Reference.of(used)
         with held_warnings():  # it does not matter here which row continues which
             subjects = sample.joined()
+        if sample.cluster is not None:
+            from_t0 = getattr(self, "landmark", True)
+            used = (subjects.survivors(self._estimand.t0) if from_t0 else subjects).sampling
+            self._n_clusters = used.n_clusters
+            self._reference = Reference.of(used, sample.X.shape[1] + 1)
         on_time = Tally.of(subjects, self._estimand, subjects.entry <= self._estimand.t0)
         self._tallies = on_time, Tally.of(subjects, self._estimand)
         return sample
@@ -343,8 +344,6 @@ class InferenceMixin(BaseQRL):
                 "All the rows of this fit are in one cluster, which leaves nothing to estimate a "
                 "variance from. cluster names the independent units, such as the subjects."
             )
-
-    _warn_fractional_weights = _check_clusters
 
     def _built_statistic(self, method: str) -> Statistic:
         if method not in self._statistics:

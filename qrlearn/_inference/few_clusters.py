@@ -1,6 +1,6 @@
 """Student's t in place of the normal, for a variance that is estimated from few clusters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,10 @@ from qrlearn._inference.variance import cluster_weight
 from qrlearn._parallel import Workers
 from qrlearn._utils import Array, counted, warn
 
-_FEW = 100  # clusters; with more, t is within about 1% of the normal, which R's survival uses
+# With more clusters than these, in number and in effect, the correction is a few percent at most.
+# The interval is then that of R's survival: the robust variance with normal quantiles.
+_FEW, _FEW_IN_EFFECT = 100, 50
+_MOST_LOST = 1 / 3  # of the clusters: many parameters are seldom all constant within clusters
 _TOO_FEW = 10  # effective clusters; with fewer, t no longer makes up for the variance's bias
 _HIGHEST_LEVEL = 1 - 1e-15  # the last that a float tells from 1
 
@@ -29,14 +32,21 @@ class Reference:
     df: float = np.inf
     n_effective: float = np.inf
     """The number of equally heavy clusters that those of the fit are worth."""
+    inflation: float = 1.0
+    """The factor that undoes the shrinking of the clusters' residuals by the fit."""
 
     @classmethod
-    def of(cls, sampling: Sampling) -> "Reference":
-        """Give few clusters one degree of freedom less than their number."""
+    def of(cls, sampling: Sampling, n_parameters: int = 1) -> "Reference":
+        """Treat few clusters as least squares treats few rows: each parameter uses up one."""
         if sampling.cluster is None or not (n_clusters := sampling.n_clusters):
             return cls()
-        n_effective = sampling.weight.sum() / cluster_weight(sampling)
-        return cls(n_clusters - 1 if n_clusters <= _FEW else np.inf, n_effective)
+        n_effective = float(sampling.weight.sum() / cluster_weight(sampling))
+        if n_clusters > _FEW and n_effective > _FEW_IN_EFFECT:
+            return cls(np.inf, n_effective)
+        if n_clusters == 1:
+            return cls(0.0, 1.0)
+        df = max(n_effective - np.clip(_MOST_LOST * n_effective, 1, n_parameters), 1.0)
+        return cls(df, n_effective, max(n_effective / df, 1.0))
 
     def check(self) -> None:
         """Warn if the variance rests on too few clusters for any reference to mend."""
@@ -55,22 +65,27 @@ class Reference:
         """
         if np.isinf(self.df):
             return level
-        raised = float(chdtr(1, stdtrit(self.df, (1 + level) / 2) ** 2)) if self.df else 1.0
+        critical = self.inflation * stdtrit(self.df, (1 + level) / 2) ** 2 if self.df else np.inf
+        raised = float(chdtr(1, critical))
         return max(level, min(raised, 1 - 2 / (n_resamples + 1), _HIGHEST_LEVEL))
 
     def statistic(self, statistic: Any, n_tested: int = 1) -> Any:
         """Return the chi-squared value that has the p-value of Hotelling's T²."""
         if np.isinf(self.df):
             return statistic
-        if (left := self.df - n_tested + 1) < 1:
+        if (left := self.df - n_tested + 1) <= 0:
             return np.zeros_like(statistic, dtype=float)[()]
-        ratio = np.maximum(statistic, 0.0) * left / (n_tested * self.df)
+        ratio = np.maximum(statistic, 0.0) * left / (n_tested * self.df * self.inflation)
         return chdtri(n_tested, fdtrc(n_tested, left, ratio))
 
     def applied_to(self, statistic: Statistic) -> Statistic:
         """Return the statistic whose tests and intervals allow for the degrees of freedom."""
         self.check()
-        return statistic if np.isinf(self.df) else Studentized(statistic, self)
+        if np.isinf(self.df):
+            return statistic
+        return Studentized(
+            statistic, replace(self, inflation=1.0) if statistic.allows_for_leverage else self
+        )
 
 
 class Studentized(Statistic):

@@ -71,6 +71,8 @@ class Statistic(ABC):
     """The accuracy of an interval's ends, relative to its half width."""
     farthest: float = _FARTHEST
     """An end is open if a value this many Wald half widths away is accepted."""
+    allows_for_leverage = False
+    """Whether its variance already undoes the shrinking of residuals by the fit."""
 
     @abstractmethod
     def profile(self, quantities: Quantities, values: Array) -> float:

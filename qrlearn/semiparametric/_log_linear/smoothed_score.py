@@ -49,6 +49,7 @@ class SmoothedScore(Statistic):
     """
 
     tolerance = 1e-5
+    allows_for_leverage = True
 
     def __init__(self, sandwich: Sandwich) -> None:
         self.sandwich = sandwich
