@@ -18,7 +18,8 @@ from qrlearn.nonparametric._interval_information import Information, cell_sums, 
 _TOLERANCE = 1e-13  # of the events' weight: the gain in log-likelihood that is left at the end
 _RIDGE = 1e-9  # of that weight: lets a step be found where the likelihood is straight
 _ROUNDING = 1e-13  # relative: of a sum over many rows
-_MOST_STEPS = 300  # Newton's method needs a few dozen
+_MOST_STEPS = 200  # a few dozen suffice, except along a constraint that curves
+_HARMLESS = 1e-4  # a gain left after those that changes no test
 _MOST_BACKTRACKS = 40
 _ARMIJO = 0.1  # of the promised gain; the usual 1e-4 would let a step empty a cell all but fully
 _CERTAIN = 700.0  # with this much hazard an interval holds the event for sure; more would overflow
@@ -29,6 +30,9 @@ class Constraint(Protocol):
 
     def normal(self, hazard: Array) -> Array:
         """Return its gradient, or any multiple."""
+
+    def bent(self, information: Information, hazard: Array, multiplier: float) -> Information:
+        """Add this multiple of its Hessian, if that adds to the information."""
 
     def restore(self, hazard: Array) -> Array:
         """Return nearby hazards that meet it; NaN if there are none."""
@@ -161,9 +165,12 @@ class Events:
         value, tolerance = self.value(hazard), _TOLERANCE * max(self.weight.sum(), 1.0)
         for _ in range(_MOST_STEPS):
             gradient, information = self.derivatives(hazard)
-            normal = None if constraint is None else constraint.normal(hazard)
-            if normal is not None:
-                gradient = gradient - normal * (hazard @ gradient) / (hazard @ normal)
+            normal = None
+            if constraint is not None:
+                normal = constraint.normal(hazard)
+                multiplier = (hazard @ gradient) / (hazard @ normal)
+                gradient = gradient - multiplier * normal
+                information = constraint.bent(information, hazard, multiplier)
             active = _promising(hazard > 0, np.where(self.usable, gradient, 0.0))
             model = _Quadratic(
                 hazard[active],
@@ -182,12 +189,13 @@ class Events:
                     break
                 length /= 2
             if gain <= tolerance:
-                return hazard, value
-        warn(
-            "The search for Turnbull's estimate did not converge, so results may be inexact. Look "
-            "for weights that differ by many orders of magnitude.",
-            ConvergenceWarning,
-        )
+                break
+        if gain > max(_HARMLESS, tolerance):
+            warn(
+                "The search for Turnbull's estimate did not converge, so results may be inexact. "
+                "Look for weights that differ by many orders of magnitude.",
+                ConvergenceWarning,
+            )
         return hazard, value
 
 

@@ -1,9 +1,12 @@
 """The area under Turnbull's curve, with its influence function and empirical likelihood."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from qrlearn._data.times import ROUNDING
 from qrlearn._utils import Array
-from qrlearn.nonparametric._interval_information import running
+from qrlearn.nonparametric._interval_information import Information, running
 from qrlearn.nonparametric._turnbull_curve import TurnbullCurve
 
 _MOST_STEPS = 100  # of Newton's method, which is slow only for a mean at the edge of the possible
@@ -58,7 +61,8 @@ class IntervalMean:
     def ratio(self, value: float) -> float:
         """Return twice the drop in log-likelihood when the mean is held at a value."""
         constraint, events = _FixedMean(self, value), self.curve.cells.events()
-        if not value < self.end or np.isnan(constraint.restore(self._hazard)).any():
+        least = self.curve.times.min(initial=self.end) * (1 + ROUNDING)
+        if not least < value < self.end or np.isnan(constraint.restore(self._hazard)).any():
             return np.inf
         return max(
             2 * (events.value(self._hazard) - events.maximize(self._hazard, constraint)[1]), 0
@@ -73,6 +77,19 @@ class _FixedMean:
 
     def normal(self, hazard: Array) -> Array:
         return self.mean.gradient(hazard)
+
+    def bent(self, information: Information, hazard: Array, multiplier: float) -> Information:
+        if multiplier <= 0:
+            return information
+        # Each strip of the area is an exponential of the run of hazards before it.
+        stop = np.flatnonzero(self.mean.cells) + 1
+        strips = -np.diff(self.mean.areas(hazard)[1:], append=0.0)
+        return replace(
+            information,
+            start=np.r_[information.start, np.full(len(stop), self.mean.curve.first)],
+            stop=np.r_[information.stop, stop],
+            curvature=np.r_[information.curvature, multiplier * strips],
+        )
 
     def restore(self, hazard: Array) -> Array:
         # The mean is convex in the factor, so after one step Newton's method only rises.

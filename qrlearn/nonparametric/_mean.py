@@ -109,7 +109,7 @@ class MeanResidualLife(InferenceMixin):
         t0, horizon = self._estimand.t0, np.inf
         if self.horizon is not None:
             horizon = options.check_number(self.horizon, "horizon", positive=True)
-        self._survivors, self._horizon = sample.survivors(t0), horizon
+        self._sample, self._survivors, self._horizon = sample, sample.survivors(t0), horizon
         self._mean: RestrictedMean | IntervalMean | None = None
         self.horizon_, estimate = horizon, np.inf
         followed = self._survivors.time.max(initial=0.0) >= horizon
@@ -141,9 +141,7 @@ class MeanResidualLife(InferenceMixin):
         self._set_parameters(np.array([estimate]), parameters, ["residual_life"])
 
     def _log_likelihoods(self, sample: Sample) -> Array:
-        if not isinstance(self._mean, IntervalMean):
-            return super()._log_likelihoods(sample)
-        return self._mean.curve.fit.log_likelihoods(sample)
+        return Turnbull.of(self._sample).log_likelihoods(sample)
 
     def _predictions(self, X: Array) -> Quantities:
         return Linear.of(np.ones((len(X), 1)), log=True)

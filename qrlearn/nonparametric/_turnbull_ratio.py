@@ -12,14 +12,14 @@ from qrlearn._inference.step_test import StepTest
 from qrlearn._inference.variance import cluster_weight, design_effect
 from qrlearn._survival.curve import TOUCH
 from qrlearn._utils import Array, divide
-from qrlearn.nonparametric._interval_information import running
+from qrlearn.nonparametric._interval_information import Information, running
 from qrlearn.nonparametric._turnbull_curve import TurnbullCurve
 
 # Banerjee and Wellner's limit has the 95% point 2.29, where chi-squared has 3.84. From 80 to 99%
 # the ratio of their quantiles is the same to within 2%.
 _CUBE_ROOT_SCALE = 2.29 / 3.84
-_RESOLUTION = 0.3  # in standard errors: a comparison interpolates a root that moves less than this
-_FAR = 3.0  # beyond this root, that resolution is relative
+_RESOLUTION = 0.4  # in standard errors: a comparison interpolates a root that moves less than this
+_FAR = 3.0  # beyond this root, the resolution soon gets coarser
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,9 @@ class _TotalHazard:
 
     def normal(self, hazard: Array) -> Array:
         return self.cells.astype(float)
+
+    def bent(self, information: Information, hazard: Array, multiplier: float) -> Information:
+        return information
 
     def restore(self, hazard: Array) -> Array:
         total = hazard @ self.cells
@@ -108,7 +111,7 @@ class TurnbullTest(StepTest):
         while waiting:
             left, right = waiting.pop()
             low, high = self._root(left), self._root(right)
-            allowed = _RESOLUTION * max(1.0, min(abs(low), abs(high)) / _FAR) ** 2
+            allowed = _RESOLUTION * max(1.0, min(abs(low), abs(high)) / _FAR) ** 3
             if right - left > 1 and high - low > allowed:
                 knots.append(middle := (left + right) // 2)
                 waiting += [(left, middle), (middle, right)]
