@@ -115,8 +115,8 @@ _MOVED: dict[str, dict[str, str]] = {
         "StepRatio": "semiparametric._log_linear.likelihood_ratio.StepRatio",
     },
     "semiparametric._proportional_hazards": {
-        "HazardCurves": "semiparametric._hazards.base.HazardCurves",
-        "HazardWald": "semiparametric._hazards.base.HazardWald",
+        "HazardCurves": "semiparametric._hazards.curves.HazardCurves",
+        "HazardWald": "semiparametric._hazards.wald.HazardWald",
     },
     "semiparametric._smoothed_score": {
         "SmoothedScore": "semiparametric._log_linear.smoothed_score.SmoothedScore",

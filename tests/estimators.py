@@ -47,6 +47,11 @@ def is_regression(cls):
     return reads_covariates(cls) and not takes(cls, "threshold")
 
 
+def has_causes(cls):
+    """The Cox model's study has one kind of event, since many tests take it for the plain case."""
+    return takes(cls, "cause") and cls is not qrlearn.CoxQRL
+
+
 def needs_entry(cls):
     return cls.__name__ == "LengthBiasedQRL"
 
@@ -66,7 +71,7 @@ for_each_method = pytest.mark.parametrize(
 def build(cls, **options):
     """Return an unfitted estimator, with the fewest replicates that `LEVEL` allows."""
     usual = {"t0": T0, "quantile": QUANTILE, "threshold": 0.1, "n_resamples": 9, "random_state": 0}
-    usual["cause"] = 1
+    usual |= {"cause": 1} if has_causes(cls) else {}
     return cls(**{name: value for name, value in (usual | options).items() if takes(cls, name)})
 
 
@@ -103,7 +108,7 @@ def study(cls, n_rows=120, seed=0, censoring=True, tied=False):
     lifetime = 2 * np.exp(0.3 * dose + 0.4 * treated) * rng.weibull(1.5, n_rows)
     entry = lifetime * rng.uniform(size=n_rows) if needs_entry(cls) else np.zeros(n_rows)
     end = entry + rng.uniform(0, 12, n_rows) if censoring else np.inf
-    cause = 1 + (takes(cls, "cause") & (rng.uniform(size=n_rows) < 0.2))
+    cause = 1 + (has_causes(cls) & (rng.uniform(size=n_rows) < 0.2))
     time, event = np.minimum(lifetime, end), np.where(lifetime <= end, cause, 0)
     if tied:
         time, entry = np.ceil(4 * time) / 4, np.floor(4 * entry) / 4

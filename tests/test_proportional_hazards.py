@@ -111,7 +111,10 @@ def test_influence_equals_finite_differences(model, causes):
     of_curve = model._influence(model._predictions(new))[2]
 
     def refit(weight):
-        return np.r_[model.fit(X, y, weight).coef_, -np.log(model._hazard(new, remaining, None)[0])]
+        hazard = model.fit(X, y, weight)._cumulative_hazard(
+            *model._read_times(new, remaining, None)
+        )
+        return np.r_[model.coef_, -np.log(hazard[0])]
 
     expected = weight_derivative(refit, weight, step=1e-4)
     assert_allclose(np.column_stack([of_coef, of_curve]), expected[rows], atol=1e-6)

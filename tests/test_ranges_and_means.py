@@ -33,9 +33,9 @@ def ages_for(cls):
 
 
 def lasting(model, X, times, t0):
-    if hasattr(model, "predict_survival_function"):
-        return model.predict_survival_function(X, times, t0)
-    return 1 - model.predict_cumulative_incidence(X, times, t0)
+    if hasattr(model, "predict_cumulative_incidence"):
+        return 1 - model.predict_cumulative_incidence(X, times, t0)
+    return model.predict_survival_function(X, times, t0)
 
 
 @whole_curves

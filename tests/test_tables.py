@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import LEVEL, T0, fit, fitted, for_each, study, takes
+from estimators import LEVEL, T0, fit, fitted, for_each, has_causes, study, takes
 from matplotlib.figure import Figure
 
 import qrlearn as q
@@ -22,7 +22,7 @@ def test_a_summary_states_its_question_and_its_rows(cls):
     data, table = study(cls), fitted(cls).summary(LEVEL)
     alive = data.time > T0
     what = "0.3-quantile residual life" if takes(cls, "quantile") else "Mean residual life"
-    what += " of cause 1" * takes(cls, "cause")
+    what += " of cause 1" * has_causes(cls)
     counts = f"{alive.sum()} survivors at t0, with {(data.event[alive] == 1).sum()} events"
     for text in (repr(table), table._repr_html_(), repr(pickle.loads(pickle.dumps(table)))):
         assert f"{what} at t0 = 0.5 ({cls.__name__})" in text

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qrlearn._data.sample import Sample
 from qrlearn._utils import Array, counted
 
 
@@ -29,6 +30,33 @@ def deal_folds(
     last = order[np.cumsum(np.bincount(number)) - 1]
     n_events = np.bincount(number[event > 0], minlength=len(labels))
     return _deal(time[last], n_events * (int(event.max()) + 1) + event[last], n_folds, rng)[number]
+
+
+def held_out_weights(sample: Sample, n_folds: int, seed: int) -> Array:
+    """Return the weight that each fold holds out of each row, with a column for each fold.
+
+    The folds ignore the order of the rows. A weight that counts subjects is shared out as its
+    subjects would be, so it equals repeated rows.
+    """
+    rng, (first, group) = np.random.default_rng(seed), sample.distinct()
+    if sample.cluster is not None:
+        order = np.lexsort([sample.cluster, sample.weight, group])
+        _, seen, number = np.unique(sample.cluster[order], return_index=True, return_inverse=True)
+        cluster = np.empty(len(sample), dtype=np.intp)
+        cluster[order] = seen[number]
+        fold = deal_folds(sample.time, sample.event, cluster, n_folds, rng)
+        return np.eye(n_folds)[fold] * sample.weight[:, None]
+    total = np.rint(np.bincount(group, sample.weight)).astype(np.int64)
+    counts = np.eye(n_folds)[
+        deal_folds(sample.time[first], sample.event[first], None, n_folds, rng)
+    ]
+    counts[total > 1] += rng.multinomial(total[total > 1] - 1, np.full(n_folds, 1 / n_folds))
+    # Line up each group's subjects by fold and by row, and count the overlaps.
+    order, high = np.argsort(group, kind="stable"), np.empty(len(sample))
+    high[order] = np.rint(sample.weight[order]).cumsum() - (total.cumsum() - total)[group[order]]
+    low = high - np.rint(sample.weight)
+    passed = np.clip(counts.cumsum(axis=1)[group], low[:, None], high[:, None])
+    return np.diff(passed, prepend=low[:, None]) * (sample.weight / (high - low))[:, None]
 
 
 def _deal(time: Array, kinds: Array, k: int, rng: np.random.Generator | None) -> Array:

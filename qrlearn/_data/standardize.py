@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from qrlearn._utils import Array
+from qrlearn._utils import Array, divide
 
 _BLOCK = 8192  # rows at a time: stays in cache, and needs no second copy of X
 _COLLINEAR = 1e-11  # the share of a column's variance that the earlier ones must leave
@@ -78,3 +78,33 @@ class Standardizer:
         matrix[0] = np.r_[1.0, -self.mean @ self.rotation]
         matrix[1:, 1:] = self.rotation
         return matrix
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """The map from coded columns to a mean of 0 and a variance of 1, each column on its own.
+
+    A penalty needs it in place of `Standardizer`: a zero stays a zero in the user's columns, and
+    there may be more columns than rows. A constant column becomes 0.
+    """
+
+    mean: Array
+    factor: Array
+
+    @classmethod
+    def learn(cls, X: Array, weight: Array) -> "Scaler":
+        """Find the map from the weighted moments of `X`."""
+        share = weight / weight.sum()
+        mean = share @ X
+        centred = X - mean
+        offset = share @ centred
+        variance = np.einsum("i,ij,ij->j", share, centred, centred) - offset**2
+        varies = (variance > (1e-14 * mean) ** 2) & (np.ptp(X, axis=0) > 0)
+        return cls(mean + offset, divide(1.0, np.sqrt(np.where(varies, variance, 0.0))))
+
+    def transform(self, X: Array) -> Array:
+        """Return a column of ones and then the scaled columns, in column-major order."""
+        design = np.ones((len(X), 1 + X.shape[1]), order="F")
+        np.subtract(X, self.mean, out=design[:, 1:])
+        design[:, 1:] *= self.factor
+        return design

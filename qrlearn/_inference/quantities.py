@@ -71,6 +71,29 @@ class Linear(Quantities):
 
 
 @dataclass(frozen=True)
+class Scaled(Quantities):
+    """Single working parameters, each times its `factor`: a `Linear` that holds no matrix."""
+
+    index: Array
+    factor: Array
+    log: Array
+
+    @classmethod
+    def of(cls, factor: Array) -> "Scaled":
+        """Build one quantity for each working parameter."""
+        return cls(np.arange(len(factor)), factor, np.zeros(len(factor), dtype=bool))
+
+    def evaluate(self, params: Array) -> Array:
+        return params[self.index] * self.factor
+
+    def jacobian(self, params: Array) -> Array:
+        return (self.index[:, None] == np.arange(len(params))) * self.factor[:, None]
+
+    def take(self, index: Array | list[int]) -> "Scaled":
+        return Scaled(self.index[index], self.factor[index], self.log[index])
+
+
+@dataclass(frozen=True)
 class Nonlinear(Quantities):
     """``function(params, *columns)``, where each column has one entry or row a quantity."""
 

@@ -115,11 +115,19 @@ class PartialLikelihood:
 
     def derivatives(self) -> tuple[float, Array, Array]:
         """Return the log partial likelihood, its gradient and the information."""
+        information = gram(self.X, self.weight * self._expected) - gram(self.mean, self.failing)
+        return self.value, self.residuals @ self.X, information
+
+    @property
+    def value(self) -> float:
+        """The log partial likelihood."""
         observed = self.weight * self.table.failed
-        expected = self.weight * self._expected
-        value = (observed @ self.X) @ self.coef - self.failing @ np.log(self.exposure)
-        information = gram(self.X, expected) - gram(self.mean, self.failing)
-        return value, (observed - expected) @ self.X, information
+        return (observed @ self.X) @ self.coef - self.failing @ np.log(self.exposure)
+
+    @property
+    def residuals(self) -> Array:
+        """Each row's weighted events less those expected: the slope in its linear predictor."""
+        return self.weight * self.table.failed - self.weight * self._expected
 
     def scores(self, columns: Array | None = None) -> Array:
         """Return the derivative of the gradient with respect to each row's weight.

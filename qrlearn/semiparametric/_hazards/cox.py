@@ -1,25 +1,43 @@
 """Residual life read off a Cox model."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from qrlearn._data.options import check_choice
 from qrlearn._data.sample import Sample
+from qrlearn._data.standardize import Scaler, Standardizer
 from qrlearn._docstrings import fill_docstring
-from qrlearn._estimators.whole_curve import (
-    SurvivalFunctionMixin,
-)
+from qrlearn._estimators.penalty import PENALTY_DOCS, Penalty, ShrunkenMixin, folds_of
+from qrlearn._estimators.whole_curve import CumulativeIncidenceMixin, SurvivalFunctionMixin
+from qrlearn._inference.quantities import Linear, Quantities, Scaled
 from qrlearn._inference.statistic import Statistic
-from qrlearn._survival.partial_likelihood import efron_splits
-from qrlearn._survival.risk import RiskTable
+from qrlearn._inference.variance import Influence
+from qrlearn._survival.cox_loss import CoxLoss, cox_risk_sets
 from qrlearn._utils import Array
-from qrlearn.semiparametric._hazards.base import HazardWald, ProportionalHazardsQRL
-from qrlearn.semiparametric._hazards.model import HazardErrors, RobustErrors
+from qrlearn.semiparametric._hazards.base import (
+    ProportionalHazardsQRL,
+    starting_point,
+    working_rows,
+)
+from qrlearn.semiparametric._hazards.causes import IncidenceCurves, IncidenceWald
+from qrlearn.semiparametric._hazards.curves import HazardCurves
+from qrlearn.semiparametric._hazards.model import (
+    HazardErrors,
+    HazardFit,
+    RobustErrors,
+    StratifiedRobustErrors,
+)
+from qrlearn.semiparametric._hazards.strata import Strata
+from qrlearn.semiparametric._hazards.wald import HazardWald
 
 
-@fill_docstring()
-class CoxQRL(SurvivalFunctionMixin, ProportionalHazardsQRL):
+@fill_docstring(**PENALTY_DOCS)
+class CoxQRL(
+    SurvivalFunctionMixin, CumulativeIncidenceMixin, ShrunkenMixin, ProportionalHazardsQRL
+):
     """Quantile residual life read off Cox's proportional hazards model.
 
     The cumulative hazard is ``H(t) * exp(coef @ x)``, with H unspecified, so a positive
@@ -41,17 +59,27 @@ class CoxQRL(SurvivalFunctionMixin, ProportionalHazardsQRL):
     landmark : bool, default=False
         Fit the survivors at ``t0`` alone, so that the hazards need be proportional only from
         then on.
+    strata : column or list of columns, optional
+        Each combination of their values gets a baseline H of its own, and they get no
+        coefficients. Hazards then need be proportional only within a stratum.
+    cause : int, optional
+        Under competing risks, the cause of interest, numbered as in ``make_target``. Every cause
+        gets a Cox model of its own hazard, and the quantile is that of this cause's cumulative
+        incidence, which depends on them all.
+    %(penalty)s
     %(formula)s
     %(resampling)s
 
     Attributes
     ----------
     params_ : pandas.Series
-        The log hazard ratios, by feature name.
+        The log hazard ratios, by feature name. Those of competing causes follow, as
+        ``cause2:age``.
     coef_ : numpy.ndarray
-        The same as an array.
+        Those of the cause of interest, as an array.
     log_likelihood_ : float
-        The log partial likelihood.
+        The log partial likelihood, summed over the causes and without any penalty.
+    %(penalized)s
 
     References
     ----------
@@ -69,12 +97,19 @@ class CoxQRL(SurvivalFunctionMixin, ProportionalHazardsQRL):
     (2,)
     """
 
+    _for_several_causes = "CoxQRL(cause=...) or FineGrayQRL"
+    _strata: Strata | None = None
+
     def __init__(
         self,
         *,
         t0: float = 0.0,
         quantile: float = 0.5,
         landmark: bool = False,
+        strata: Any = None,
+        cause: int | None = None,
+        alpha: float | str = 0.0,
+        l1_ratio: float = 0.0,
         formula: str | None = None,
         n_resamples: int = 500,
         n_jobs: int | None = None,
@@ -84,6 +119,10 @@ class CoxQRL(SurvivalFunctionMixin, ProportionalHazardsQRL):
         self.t0 = t0
         self.quantile = quantile
         self.landmark = landmark
+        self.strata = strata
+        self.cause = cause
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
         self.formula = formula
         self.n_resamples = n_resamples
         self.n_jobs = n_jobs
@@ -92,19 +131,72 @@ class CoxQRL(SurvivalFunctionMixin, ProportionalHazardsQRL):
 
     def _fit(self, sample: Sample) -> None:
         landmark = check_choice(self.landmark, "landmark", (False, True))
-        self._fit_hazards(self._rows_to_fit(sample, landmark))
+        penalty, rows = Penalty.of(self, self._seed), self._rows_to_fit(sample, landmark)
+        assert self._coder is not None
+        self._strata = strata = Strata.learn(self.strata, self._coder, rows)
+        within = rows if strata is None else rows.replace(X=strata.covariates(rows.X))
+        standardizer = Scaler.learn(within.X, rows.weight) if penalty else self._standardize(within)
+        working, order = working_rows(within, standardizer)
+        number = None if strata is None else strata.number(rows.X)[order]
+        own = self._estimand.cause or 1
+        causes = [own, *(int(cause) for cause in np.unique(rows.event) if cause not in (0, own))]
+        held_out = None
+        if penalty and penalty.alpha is None:
+            held_out = folds_of(rows, penalty.seed, own)[order]
 
-    def _risk_sets(self, sample: Sample, **censoring: Array) -> tuple[RiskTable, Array | None]:
-        table = RiskTable.build(sample.time, sample.event > 0, sample.entry)
-        counts = sample.weight if sample.cluster is None else np.ones(len(sample))
-        return table, efron_splits(table, counts)
+        parts = []
+        for cause in causes:
+            table, splits = cox_risk_sets(working, cause, number)
+            if penalty is None:
+                start = (
+                    None if strata else starting_point(working, partial(cox_risk_sets, cause=cause))
+                )
+                fit, penalized = HazardFit.of(table, working.X, working.weight, splits, start), None
+            else:
+                penalized = penalty.fit(CoxLoss(working, cause, number), working, held_out)
+                fit = HazardFit.at(table, working.X, working.weight, splits, penalized.coef)
+            parts.append(HazardCurves(fit, working, standardizer, strata, penalized))
+        self._curves = IncidenceCurves(parts) if len(parts) > 1 else parts[0]
+        self._record_penalty(parts[0].penalized)
+        self._set_coefficients(causes, standardizer)
+        rotation = standardizer.rotation if isinstance(standardizer, Standardizer) else None
+        self._report([part.fit for part in parts], rotation, rows.X, order)
+
+    def _set_coefficients(self, causes: list[int], standardizer: Standardizer | Scaler) -> None:
+        own, estimate, size = self._feature_names, self._curves.params, len(causes)
+        names = own + [f"cause{cause}:{name}" for cause in causes[1:] for name in own]
+        if isinstance(standardizer, Scaler):
+            factor = np.tile(standardizer.factor, size)
+            self._set_parameters(estimate, Scaled.of(factor), names, factor == 0)
+        else:
+            rotation = Linear.of(block_diag(*[standardizer.rotation] * size))
+            self._set_parameters(estimate, rotation, names, np.tile(standardizer.aliased, size))
+
+    @property
+    def _feature_names(self) -> list[str]:
+        names = super()._feature_names
+        return names if self._strata is None else np.array(names)[~self._strata.is_stratum].tolist()
+
+    def _estimable(self, X: Array) -> Array:
+        return super()._estimable(X if self._strata is None else self._strata.covariates(X))
+
+    def _no_effect(self) -> dict[str, float]:
+        return dict.fromkeys(self.params_.index, 0.0)
 
     def _statistic(self, method: str) -> Statistic:
         if method == "bootstrap":
             return super()._statistic(method)
-        sampling = self._curves.sample.sampling
-        errors = HazardErrors if sampling.cluster is None else RobustErrors
-        return HazardWald(errors(self._curves.fit, sampling))
+        curves, sampling = self._curves, self._curves.sample.sampling
+        if isinstance(curves, IncidenceCurves):
+            return IncidenceWald([HazardErrors(part.fit, sampling) for part in curves.parts])
+        assert isinstance(curves, HazardCurves)
+        robust = RobustErrors if self._strata is None else StratifiedRobustErrors
+        return HazardWald(
+            (HazardErrors if sampling.cluster is None else robust)(curves.fit, sampling)
+        )
+
+    def _influence(self, quantities: Quantities) -> Influence | None:
+        return None if self._is_shrunken else super()._influence(quantities)
 
     def _ratio_name(self) -> str:
         return "hazard_ratio"

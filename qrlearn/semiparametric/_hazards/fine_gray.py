@@ -4,20 +4,27 @@ from typing import Any
 
 import numpy as np
 
+from qrlearn._data.censoring import read_censoring
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.whole_curve import (
     CumulativeIncidenceMixin,
 )
-from qrlearn._inference.quantities import Quantities
+from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic, mahalanobis
 from qrlearn._inference.variance import independent_terms
 from qrlearn._survival.censoring import fit_censoring, name_of
 from qrlearn._survival.risk import RiskTable
 from qrlearn._utils import Array, divide
-from qrlearn.semiparametric._hazards.base import HazardWald, ProportionalHazardsQRL
-from qrlearn.semiparametric._hazards.model import RobustErrors
+from qrlearn.semiparametric._hazards.base import (
+    ProportionalHazardsQRL,
+    starting_point,
+    working_rows,
+)
+from qrlearn.semiparametric._hazards.curves import HazardCurves
+from qrlearn.semiparametric._hazards.model import HazardFit, RobustErrors
 from qrlearn.semiparametric._hazards.subdistribution import SubdistributionTable
+from qrlearn.semiparametric._hazards.wald import HazardWald
 
 # A variance from fewer than about 30 terms is unreliable. The guard fades out around there.
 _FEW_TERMS, _ENOUGH_TERMS = 25.0, 35.0
@@ -116,6 +123,8 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
     _methods = ("wald", "bootstrap", "plain")
     _uses_late_entrants = False
 
+    _curves: HazardCurves
+
     def __init__(
         self,
         *,
@@ -141,12 +150,20 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
 
     def _fit(self, sample: Sample) -> None:
         self._origin = self._estimand.t0
-        self._fit_hazards(sample.observed_at(self._origin), self.censoring)
-        table = self._curves.fit.table
-        assert isinstance(table, SubdistributionTable)
+        rows = sample.observed_at(self._origin)
+        standardizer = self._standardize(rows)
+        working, order = working_rows(rows, standardizer)
+        model = read_censoring(self.censoring, rows, self._coder)
+        table, _ = self._risk_sets(working, **{key: part[order] for key, part in model.items()})
+        start = starting_point(working, self._risk_sets)
+        fit = HazardFit.of(table, working.X, working.weight, None, start)
+        self._curves = HazardCurves(fit, working, standardizer)
+        coefficients = Linear.of(standardizer.rotation)
+        self._set_parameters(fit.coef, coefficients, self._feature_names, standardizer.aliased)
+        self._report([fit], standardizer.rotation, rows.X, order)
         self.censoring_ = name_of(table.censoring, self.censoring)
 
-    def _risk_sets(self, sample: Sample, **censoring: Array) -> tuple[RiskTable, Array | None]:
+    def _risk_sets(self, sample: Sample, **censoring: Array) -> tuple[SubdistributionTable, None]:
         failed, censored = sample.event == self._estimand.cause, sample.event == 0
         table = SubdistributionTable.extend(
             RiskTable.build(sample.time, failed),

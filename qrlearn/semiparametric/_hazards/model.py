@@ -48,6 +48,15 @@ class HazardFit:
         model, optimum = fit_partial_likelihood(table, X, weight, splits, start)
         return cls(table, X, weight, splits, optimum, running_sum(model.per_time(model.hazard)))
 
+    @classmethod
+    def at(
+        cls, table: RiskTable, X: Array, weight: Array, splits: Array | None, coef: Array
+    ) -> "HazardFit":
+        """Find the baseline for coefficients that are no maximum, and so have no information."""
+        model = PartialLikelihood(table, X, weight, coef, splits)
+        optimum = Optimum(coef, model.value, np.empty((0, 0)), None)
+        return cls(table, X, weight, splits, optimum, running_sum(model.per_time(model.hazard)))
+
     @property
     def coef(self) -> Array:
         return self.optimum.point
@@ -68,10 +77,6 @@ class HazardFit:
     def risk(self, X: Array) -> Array:
         """Return hazard ratios, kept clear of overflow."""
         return np.exp(np.clip(X @ self.coef, -300.0, 300.0))
-
-    def index(self, times: Array) -> Array:
-        """Count the failure times up to and including the times."""
-        return self.table.times.searchsorted(times, "right")
 
     def crossing(self, X: Array, start: Array, quantile: float) -> Array:
         """Return the first index at which each row's curve from `start` on reaches its quantile.
@@ -138,15 +143,34 @@ class HazardErrors:
         total, contrast = self._contrast(X, slope, start, stop)
         variance = divide(noise[stop] - noise[start], total**2)
         variance += ((contrast @ self.covariance) * contrast).sum(axis=1)
-        loose = np.linalg.norm(contrast @ self.fit.flat, axis=1) > _LOOSE
-        return np.where(loose, np.inf, np.maximum(variance, 0.0))
+        return np.where(self.is_loose(contrast), np.inf, np.maximum(variance, 0.0))
+
+    def is_loose(self, by_coefficients: Array) -> Array:
+        """Tell which rows' curves move along a direction that the likelihood does not bound."""
+        return np.linalg.norm(by_coefficients @ self.fit.flat, axis=1) > _LOOSE
 
     def log_influence(self, X: Array, start: Array, stop: Array) -> Array:
         """Differentiate the log of each row's hazard between two indices by each weight."""
         total, contrast = self._contrast(X, self._slope, start, stop)
         jumps = np.arange(len(self.fit.table.times))[:, None]
-        direct = self._hazard_scores((start <= jumps) & (jumps < stop)) * divide(1.0, total)
-        return direct + self.coefficient_influence @ contrast.T
+        return self.influence_of(((start <= jumps) & (jumps < stop)) * divide(1.0, total), contrast)
+
+    # A function of each row's curve is given by its derivatives: `by_jumps` of the baseline, with
+    # a column for each row, and `by_coefficients`, with a row for each.
+
+    def by_coefficients(self, X: Array, by_jumps: Array) -> Array:
+        """Return the second from the first. Coefficients move a row's risk, and the baseline."""
+        through_risk = scale_rows(np.diff(self.fit.baseline) @ by_jumps, X)
+        return through_risk - by_jumps.T @ np.diff(self._slope, axis=0)
+
+    def influence_of(self, by_jumps: Array, by_coefficients: Array) -> Array:
+        """Differentiate the functions by each weight."""
+        return self._hazard_scores(by_jumps) + self.coefficient_influence @ by_coefficients.T
+
+    def variance_of(self, by_jumps: Array, by_coefficients: Array) -> Array:
+        """Return the functions' variances."""
+        variance = np.diff(self._noise_and_slope[0]) @ by_jumps**2
+        return variance + ((by_coefficients @ self.covariance) * by_coefficients).sum(axis=1)
 
 
 class RobustErrors(HazardErrors):
@@ -198,3 +222,15 @@ class RobustErrors(HazardErrors):
             noise * np.interp(every, knots, np.concatenate(ratios)),
             slope - scale_rows(baseline, np.reshape(shift, (-1, len(baseline))).T),
         )
+
+
+class StratifiedRobustErrors(RobustErrors):
+    """A cluster may span strata, so each curve's variance comes from its own influences."""
+
+    def log_variance(self, X: Array, start: Array, stop: Array) -> Array:
+        variance, size = np.empty(len(X)), 1 + _CELLS // len(self.fit.weight)
+        for rows in (slice(first, first + size) for first in range(0, len(X), size)):
+            influence = self.log_influence(X[rows], start[rows], stop[rows])
+            variance[rows] = influence_covariance(influence, self.sampling, diagonal=True)
+        loose = self.is_loose(self._contrast(X, self._slope, start, stop)[1])
+        return np.where(loose, np.inf, variance)

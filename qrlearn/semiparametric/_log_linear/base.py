@@ -92,10 +92,25 @@ class LogLinearQRL(CoefficientsMixin):
     """Where `_solve` chooses its own."""
 
     def _fit(self, sample: Sample) -> None:
-        horizon, censoring = _check_horizon(self.horizon), getattr(self, "censoring", "auto")
-        sample = _cut(self._survivors(sample), horizon)
+        sample = self._within_horizon(sample)
         self._standardizer = self._standardize(sample)
-        everyone = self._cohort(sample, horizon, censoring)
+        everyone, equation, root = self._weighted_equation(sample, sample.X)
+        self._sandwich, self._rows = Sandwich(equation, self._solve(equation, root)), sample.rows
+        self._set_parameters(
+            self._sandwich.beta,
+            Linear.of(self._standardizer.to_original),
+            ["intercept", *self._feature_names],
+            np.r_[False, self._standardizer.aliased],
+        )
+        self._report(equation.cohort, everyone, sample)
+
+    def _within_horizon(self, sample: Sample) -> Sample:
+        return _cut(self._survivors(sample), _check_horizon(self.horizon))
+
+    def _weighted_equation(self, sample: Sample, X: Array) -> tuple[Cohort, IPCWEquation, Array]:
+        """Return all survivors, their equation in the columns `X`, and its root."""
+        horizon, censoring = _check_horizon(self.horizon), getattr(self, "censoring", "auto")
+        everyone = self._cohort(sample.replace(X=X), horizon, censoring)
         attempt = partial(self._attempt, everyone, horizon, _is_auto(censoring))
         found = attempt(everyone.quantile)
         if found is None:
@@ -104,18 +119,13 @@ class LogLinearQRL(CoefficientsMixin):
             raise NotIdentifiedError(
                 advice.not_identified(self._estimand, horizon, largest, groups)
             )
-        equation, root = found
-        self._sandwich, self._rows = Sandwich(equation, self._solve(equation, root)), sample.rows
-        self._set_parameters(
-            self._sandwich.beta,
-            Linear.of(self._standardizer.to_original),
-            ["intercept", *self._feature_names],
-            np.r_[False, self._standardizer.aliased],
-        )
+        return everyone, *found
+
+    def _report(self, c: Cohort, everyone: Cohort, sample: Sample) -> None:
+        """Set the public attributes, and warn of what is doubtful."""
         self.intercept_ = float(self.params_.iloc[0])
         self.coef_ = self.params_.to_numpy()[1:].copy()
-        c = equation.cohort
-        self.censoring_ = name_of(c.censoring, censoring)
+        self.censoring_ = name_of(c.censoring, getattr(self, "censoring", "auto"))
         self.horizon_ = float(np.exp(c.horizon.max()))
         self.n_survivors_, self.n_kept_ = len(c.kept), int(np.count_nonzero(c.kept))
         if c.pilot is None:
@@ -322,7 +332,7 @@ class LogLinearQRL(CoefficientsMixin):
         given = self._coder.named(self._rows) if isinstance(self._coder, FormulaCoder) else {}
         return residual_process(self._sandwich, self._standardizer, self._feature_names, given, by)
 
-    def _influence(self, quantities: Quantities) -> Influence:
+    def _influence(self, quantities: Quantities) -> Influence | None:
         sandwich = self._sandwich
         slope = sandwich.inverse_slope @ quantities.jacobian(self._estimate).T
         c = sandwich.equation.cohort
