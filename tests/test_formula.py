@@ -82,6 +82,30 @@ def test_splines_predict_as_in_r_within_and_beyond_the_data():
     assert_allclose(model.predict({"age": [10, 60, 95]}), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("formula", ["hormon * size + age", "hormon + hormon:size + age"])
+def test_an_interaction_with_the_strata_agrees_with_r(formula):
+    # coxph(Surv(t, death) ~ hormon * strata(size) + age)
+    model = cox(formula, strata=["size"])
+    expected = [-0.19623186550, 0.01401652078, 0.21966492897, 0.88593784131]
+    assert_allclose(model.params_, expected, rtol=1e-6)
+
+
+def test_strata_need_not_be_in_the_formula():
+    model = cox("I(age / 10)", strata=["size", "meno"])
+    same = cox(None, X[["size", "age", "meno"]], strata=["size", "meno"])
+    assert_allclose(model.coef_, 10 * same.coef_, rtol=1e-6)
+    assert_allclose(model.predict(X), same.predict(X[["size", "age", "meno"]]))
+
+
+@for_each(lambda cls: takes(cls, "formula") and takes(cls, "alpha"))
+def test_a_lasso_takes_a_formulas_columns(cls):
+    by_hand = X[["hormon", "age"]].assign(both=X["hormon"] * X["age"], square=X["age"] ** 2)
+    options = {"quantile": 0.2, "alpha": 0.01, "l1_ratio": 1.0}
+    model = cls(formula="hormon * age + I(age**2)", **options).fit(X, Y)
+    assert_allclose(model.coef_[[0, 1, 3, 2]], cls(**options).fit(by_hand, Y).coef_, 1e-3, 1e-8)
+    assert 0 < np.count_nonzero(model.coef_) < 4
+
+
 def test_clusters_agree_with_r():
     # coxph(Surv(t, death) ~ hormon * age, cluster = year). Student's t widens all intervals alike.
     y = make_target(Y["time"], Y["event"], cluster=X["year"])

@@ -85,6 +85,14 @@ def test_effects_go_through_pipelines_searches_and_arrays():
     assert words(one.get_legend().texts) == ["Estimate"]
 
 
+def test_a_penalised_fit_is_drawn_without_intervals():
+    model = CoxQRL(quantile=0.2, formula=FORMULA, alpha=0.1).fit(X, Y)
+    assert words(plot_effect(model, X, "age", ax=axes()).get_legend().texts) == ["Estimate"]
+    ax = plot_forest(model, "nodes", ax=axes())
+    assert ax.get_xlabel() == "Hazard ratio"
+    assert words(ax.child_axes[0].get_yticklabels()) == [f"{np.exp(model.params_['nodes']):.2f}"]
+
+
 def test_an_effect_that_is_not_reached_is_marked_and_not_drawn():
     model = CoxQRL(quantile=0.8, formula="nodes").fit(X, Y)
     ax = plot_effect(model, X, "nodes", ax=axes())

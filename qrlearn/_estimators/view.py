@@ -43,13 +43,20 @@ class ModelView:
 
     @property
     def columns(self) -> list[str]:
-        """The columns of X that a prediction needs."""
-        return [] if self.model._coder is None else self.model._coder.columns
+        """The columns of X that a prediction needs; none if the model does not code them."""
+        coder = getattr(self.model, "_coder", None)
+        return [] if coder is None else coder.columns
 
     @property
     def has_intervals(self) -> bool:
         """Whether the fit gives confidence intervals without being asked for a method."""
-        return hasattr(self.model, "predict_confidence_interval")
+        is_shrunken = getattr(self.model, "_is_shrunken", False)
+        return hasattr(self.model, "predict_confidence_interval") and not is_shrunken
+
+    @property
+    def is_mean(self) -> bool:
+        """Whether it predicts a mean. A wrapper of a whole curve has no option `quantile`."""
+        return not (hasattr(self.model, "quantile") or hasattr(self.model, "predict_interval"))
 
     def fit_near(self, neighbour: Any, X: Any, y: Any, sample_weight: Any) -> Any:
         """Fit, with a fit of the same data at an adjacent `t0` or quantile to start from."""

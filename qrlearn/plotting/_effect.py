@@ -18,18 +18,17 @@ from qrlearn._axes import (
     legend_above,
     set_labels,
     width_in_inches,
-    with_unit,
     write_below,
 )
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
 from qrlearn._data.columns import as_table, column_names
+from qrlearn._data.routing import last_step
 from qrlearn._data.vectors import NUMERIC, as_series, is_blank, kind_of, read_labels
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.base import BaseQRL
-from qrlearn._estimators.heading import describe
 from qrlearn._estimators.view import ModelView
-from qrlearn._paths.drawing import COLUMNS, draw_curves
+from qrlearn._paths.drawing import COLUMNS, draw_curves, residual_life_label
 from qrlearn._utils import Array, brief, listing
 
 _POINTS = 40  # draw a smooth enough curve; each can cost the inversion of a test
@@ -79,8 +78,8 @@ def plot_effect(
         Where to predict; by default at up to 40 of the column's own values, without the outer 1%
         at each end.
     confidence_level : float or None, default=0.95
-        The coverage of the band at each point. With None, or for a model that has no confidence
-        intervals, there is no band.
+        The coverage of the band at each point. With None there is no band. A penalised or
+        boosted fit has one only with ``method="bootstrap"``.
     %(method)s
     unit : str, optional
         The unit of time, for the axis label.
@@ -101,18 +100,20 @@ def plot_effect(
     >>> plot_effect(model, X, "age", by="sex", unit="years").get_ylabel()
     'Median residual life (years)'
     """
-    steps, final = _unwrap(model)
+    final, is_piped = _unwrap(model)
     view, table = ModelView(final), as_table(X)
     frame = pd.DataFrame(table).set_axis(column_names(table), axis=1)
     if not len(frame):
         raise ValueError("X has no rows. Pass the rows of the fit, or others like them.")
-    used = [] if steps else view.columns  # a pipeline may use any column
+    used = [] if is_piped else view.columns  # a pipeline may use any column
     name, group = (None if c is None else _find(frame, c, used) for c in (column, by))
     fixed = {_find(frame, key, used): value for key, value in dict(at or {}).items()}
     if name is None or name == group or {name, group} & set(fixed):
         raise ValueError("column must name one column of X, and by and at only others.")
     level = None
-    if confidence_level is not None and view.has_intervals:
+    if confidence_level is not None and (view.has_intervals or method is not None):
+        if not hasattr(final, "predict_confidence_interval"):
+            raise ValueError(f"{type(final).__name__} has no intervals. Leave method out.")
         level = options.check_probability(confidence_level, "confidence_level")
 
     grid, joined = _grid(frame[name], values)
@@ -125,8 +126,7 @@ def plot_effect(
         {c: _like(frame[c], varied.get(c, [typical[c]] * size)) for c in frame.columns}
     )
     rows = rows.set_axis(table.columns, axis=1) if hasattr(table, "columns") else rows.to_numpy()
-    for step in steps:
-        rows = step.transform(rows)
+    rows = last_step(model, rows)[1]
     found = np.full((size, 3), np.nan)
     found[:, 0] = final.predict(rows)
     if level is not None:
@@ -147,27 +147,29 @@ def plot_effect(
     else:
         ax.set_xticks(range(len(grid)), [_shown(value) for value in grid], **AS_WRITTEN)
         ax.set_xlim(-0.5, len(grid) - 0.5)
-    set_labels(ax, name, with_unit(describe(final, view.estimand), unit))
+    quantile = np.array([np.nan if view.is_mean else view.estimand.quantile])
+    set_labels(ax, name, residual_life_label(quantile, unit, view.estimand.cause))
     legend_above(ax, keys)
     held = [_stated(c, typical[c]) for c in used or frame.columns if c not in varied]
+    if view.is_mean and np.isfinite(horizon := getattr(final, "horizon_", np.inf)):
+        held.insert(0, f"restricted to {_shown(horizon)}")
     _write_caption(ax, [_stated("t₀", view.estimand.t0), *held])
     return ax
 
 
-def _unwrap(model: Any) -> tuple[list[Any], Any]:
-    """Return the steps that prepare X, and the regression behind them."""
-    steps: list[Any] = []
+def _unwrap(model: Any) -> tuple[Any, bool]:
+    """Return the regression in any pipelines and searches, and whether steps come before it."""
+    is_piped = False
     while isinstance(model, Pipeline) or hasattr(model, "best_estimator_"):
-        if isinstance(model, Pipeline):
-            steps += [step for _, step in model.steps[:-1] if step not in (None, "passthrough")]
-        model = model.steps[-1][1] if isinstance(model, Pipeline) else model.best_estimator_
+        is_piped |= isinstance(model, Pipeline) and len(model) > 1
+        model = model[-1] if isinstance(model, Pipeline) else model.best_estimator_
     if not isinstance(model, BaseQRL) or ModelView(model).covariates == "ignored":
         raise ValueError(
             f"Pass a fitted qrlearn regression, not {brief(model)}. For one sample in several "
             "groups use residual_life_table or compare_paths."
         )
     check_is_fitted(model)
-    return steps, model
+    return model, is_piped
 
 
 def _find(frame: pd.DataFrame, column: Any, used: list[str]) -> str:

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._axes import (
@@ -56,7 +55,8 @@ def plot_forest(
         Draw time or hazard ratios on a logarithmic axis; by default wherever the models have them.
     %(confidence_level)s
     method : str, optional
-        The inference method; by default each model's first.
+        The inference method; by default each model's first. A penalised fit has intervals only
+        with ``"bootstrap"``.
     ax : matplotlib.axes.Axes, optional
         Where to draw; a new figure by default.
 
@@ -123,7 +123,8 @@ def plot_forest(
             ax.plot([null] * len(hollow), hollow, markerfacecolor="white", **style)
     what = str(kinds.pop()).replace("_", " ").capitalize() if ratio else "Estimate"
     ax.set(xlim=(low, high), ylim=(len(names) - 0.5, -0.5))
-    ax.set_xlabel(f"{what} ({100 * confidence_level:g}% interval)")
+    has_ends = not np.isnan(values[..., 1:]).all()
+    ax.set_xlabel(what + f" ({100 * confidence_level:g}% interval)" * has_ends)
     short = {n: label for t in every_term for n, label in zip(t.names, t.labels, strict=True)}
     empty = np.isnan(values[..., 0]).all(axis=0)
     remarks = np.where(is_reference.any(axis=0), " (reference)", " (aliased)")
@@ -165,7 +166,9 @@ def _final_step(model: Any) -> InferenceMixin:
 def _rows(model: InferenceMixin, names: list[str], level: float, method: str | None) -> Array:
     """Return the estimate and ends for each name; NaN where it is aliased or absent."""
     estimates = model.params_.mask(ModelView(model).aliased)
-    table = pd.concat([estimates, model.confidence_interval(level, method)], axis=1)
+    table = estimates.to_frame().assign(lower=np.nan, upper=np.nan)
+    if ModelView(model).has_intervals or method is not None:
+        table[["lower", "upper"]] = model.confidence_interval(level, method)
     return table.reindex(names).to_numpy()
 
 
@@ -197,4 +200,5 @@ def _written(row: list[float], spec: str) -> str:
     if np.isnan(row[0]):
         return ""
     estimate, lower, upper = (f"{value:{spec if abs(value) < 1e5 else '.3g'}}" for value in row)
-    return f"{estimate} ({lower}, {upper})".replace("inf", "∞").replace("-", "−")
+    text = estimate if np.isnan(row[1]) else f"{estimate} ({lower}, {upper})"
+    return text.replace("inf", "∞").replace("-", "−")
