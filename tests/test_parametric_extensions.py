@@ -11,7 +11,8 @@ from scipy import stats
 from scipy.integrate import quad
 from scipy.optimize import minimize
 
-from benchmarks.validation._families import simulate
+from benchmarks.speed._data import two_causes
+from benchmarks.validation._families import Causes, simulate
 from benchmarks.validation._inspections import inspected
 from qrlearn import ParametricCompetingRisksQRL, ParametricQRL, make_interval_target, make_target
 from qrlearn.datasets import load_lung, load_mgus2, load_retinopathy, load_rotterdam
@@ -27,8 +28,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::qrlearn.exceptions.Extrapolatio
 LAWS = DISTRIBUTIONS | {"spline": Spline(2, (-1.5, -0.8, -0.2, 0.3))}
 
 # From survreg in R's survival 3.5-3: the intercept, the slope, its standard error and the
-# log-likelihood; then the slope and its robust standard error, with weights and clusters. That error is
-# from differences of refits in each cluster's weight: that version's `cluster=` omits weights.
+# log-likelihood; then the slope and its robust standard error, with weights and clusters. That error
+# is from differences of refits in each cluster's weight: there `cluster=` omits the weights.
 SURVREG = {
     "exponential": (1.70283134, 0.754786364, 0.343935552, -249.429476, 0.75820062, 0.308019271),
     "weibull": (1.7432464, 0.805914876, 0.226070232, -238.68246, 0.81129334, 0.256667735),
@@ -271,3 +272,16 @@ def test_the_default_test_of_a_shape_agrees_with_its_interval(name):
     values = *model.confidence_interval(0.9).loc[shape], model.params_[shape]
     found = [model.hypothesis_test({shape: value}).pvalue for value in values]
     assert_allclose(found, [0.1, 0.1, 1], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("coherent", [True, False])
+def test_the_short_cuts_of_a_large_sample_reach_the_maximum(coherent):
+    X, y = Causes().draw(17_000, np.random.default_rng(0)) if coherent else two_causes(17_000, 2)
+    for model in (
+        ParametricCompetingRisksQRL(quantile=0.1).fit(X, y),
+        ParametricQRL().fit(X, y["time"]),
+    ):
+        value, gradient, information = model._solution.likelihood.derivatives(model._estimate)
+        assert gradient @ np.linalg.solve(information, gradient) < 1e-6
+        assert_allclose(model._solution.best.value, value, atol=1e-5, rtol=0)

@@ -68,7 +68,7 @@ class Standardizer:
         design[:, 0] = 1.0
         for start in range(0, len(X), _BLOCK):
             rows = slice(start, start + _BLOCK)
-            design[rows, 1:] = (X[rows] - self.mean) @ self.rotation
+            np.matmul(self.rotation.T, (X[rows] - self.mean).T, out=design.T[1:, rows])
         return design
 
     @property

@@ -18,7 +18,7 @@ from qrlearn._optimize.autodiff import (
     where,
 )
 from qrlearn._utils import Array
-from qrlearn.parametric._distributions import Distribution
+from qrlearn.parametric._distributions import Distribution, LogLinear
 
 Inputs = Sequence[Any]
 """What a row's formulas depend on: its linear predictor, then the parameters common to all."""
@@ -77,6 +77,26 @@ class Hazard:
         alive = np.isfinite(value_of(damping))
         linked = where(alive, cumulative * exp(-log_exprel(damping)), np.inf)
         return linked, where(alive, log_hazard - damping, -np.inf)
+
+    def log_outcome(self, log_time: Array, failed: Array, inputs: Inputs) -> Any:
+        """Return the log density where `failed` is 1, and the log survival where it is 0."""
+        law, accelerated = self.distribution, self.effect == "aft"
+        is_shift = isinstance(law, LogLinear) and (accelerated or law.proportional)
+        if not (is_shift and self.link == "ph" and isinstance(inputs[1], HyperDual)):
+            cumulative, log_hazard = self.curves(log_time, inputs)
+            return log_hazard * failed - cumulative
+        # The row depends on the inputs through one number, so the chain rule is needed only once.
+        assert isinstance(law, LogLinear)
+        predictor, (level, log_kappa) = self._predictor(inputs), self._baseline(inputs)
+        kappa = exp(log_kappa)
+        w = level + (
+            kappa * (log_time - predictor) if accelerated else kappa * log_time + predictor
+        )
+        cumulative, log_hazard = law.standard(HyperDual.variable(w.value, 0))
+        term = log_hazard * failed - cumulative
+        return (
+            w.chain(term.value, term.first[0], term.second[0, 0]) + (log_kappa - log_time) * failed
+        )
 
     def inverse(self, log_cumulative: Array, inputs: Inputs) -> Array:
         """Return the log of the time at which the cumulative hazard reaches a value."""

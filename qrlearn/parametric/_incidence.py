@@ -50,6 +50,9 @@ class Direct(Competing):
         return log(self.survival(log_time, inputs))
 
     def log_outcome(self, log_time: Array, event: Array, inputs: Inputs) -> Any:
+        if not (self.penalty or self.barrier) and event.any() and (event == event[0]).all():
+            hazard, own = self.split(inputs)[event[0] - 1]
+            return hazard.log_outcome(log_time, np.ones(1), own)
         total: Any = 0.0
         survival: Any = 1.0
         for number, (hazard, own) in enumerate(self.split(inputs), 1):

@@ -7,38 +7,55 @@ import numpy as np
 from qrlearn._optimize.newton import Optimum
 from qrlearn._utils import Array
 from qrlearn.parametric._incidence import Direct
-from qrlearn.parametric._likelihood import LogLikelihood
+from qrlearn.parametric._likelihood import Expansion, LogLikelihood
 from qrlearn.parametric._outcome import Lifetime
 
 _POLE = 1e-6  # a survival at entry this small has been driven there by the search
 _BARRIERS = 0.1 ** np.arange(1, 8)  # tenfold stages, each a good start for the next
+_BEYOND_DOUBT = 3.0  # a pilot with this many times the allowed excess speaks for the whole sample
+_NEAR_ROWS = 1024  # beside those past the wall: all that a step from a pilot may bring to it
+_MOST_EXPANSIONS = 10  # they converge as Newton's method does, in a few
+_SETTLED = 1e-3  # a gain in log-likelihood after which the expansion's error shows in no test
 _CLEARANCE = 0.1  # the survival that every row has at a start, well away from the wall at 0
 
 
 def fit_causes(likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]:
     """Return the likelihood that was maximised and the ends of the searches, best first."""
-    model, optima = likelihood.model, _fit(likelihood)
+    model = likelihood.model
     if not isinstance(model, Direct):
-        return likelihood, optima
-    point = optima[0].point
+        return likelihood, _fit(likelihood)
+    pilot = likelihood.pilot()
+    rough = None if pilot is None else _fit(pilot)
+    if pilot is None or rough is None or _is_coherent(pilot, rough[0].point, _BEYOND_DOUBT):
+        optima = _fit(likelihood, rough)
+        if _is_coherent(likelihood, optima[0].point):
+            return likelihood, optima
+    # This weight holds the excess to a small fraction of a standard error.
+    likelihood = likelihood.replace(model=replace(model, penalty=100 * likelihood.weight.sum()))
+    return likelihood, _fit(likelihood)
+
+
+def _is_coherent(likelihood: LogLikelihood, point: Array, margin: float = 1.0) -> bool:
+    """Tell whether the incidences stay below 1, but for `margin` times their sampling error."""
     excess = _survival(likelihood, likelihood.log_time, point) < 0
     # A late entrant's event is divided by its survival at entry, so the likelihood has a pole
     # where that is 0. A search that ends there has found nothing.
     entry = likelihood.log_entry
     pole = entry is not None and _survival(likelihood, entry, point).min() < _POLE
     # An excess at a share of the events within sampling error leaves the published fit alone.
-    if likelihood.weight @ excess <= np.sqrt(likelihood.n_events) / 2 and not pole:
-        return likelihood, optima
-    # This weight holds the excess to a small fraction of a standard error.
-    likelihood = likelihood.replace(model=replace(model, penalty=100 * likelihood.weight.sum()))
-    return likelihood, _fit(likelihood)
+    return bool(
+        likelihood.weight @ excess <= margin * np.sqrt(likelihood.n_events) / 2 and not pole
+    )
 
 
-def _fit(likelihood: LogLikelihood) -> list[Optimum]:
+def _fit(likelihood: LogLikelihood, rough: list[Optimum] | None = None) -> list[Optimum]:
+    """Maximise. A large direct likelihood starts from `rough`, the fit of its pilot."""
     model = likelihood.model
     pilot = likelihood.pilot() if isinstance(model, Direct) else None
-    if pilot is not None and (rough := _fit(pilot))[0].divergence is None:
-        return _approach(likelihood, [end.point for end in rough])
+    if pilot is not None and (rough := rough or _fit(pilot))[0].divergence is None:
+        starts = [end.point for end in rough]
+        found = _near_the_wall(likelihood, starts[0]) if len(starts) == 1 else None
+        return _approach(likelihood, starts) if found is None else [found]
     if model.hazards[0].link == "odds_rate":
         return likelihood.maximize(
             [*_nested(likelihood, "ph", 0.0), *_nested(likelihood, "po", 1.0)]
@@ -68,6 +85,40 @@ def _approach(likelihood: LogLikelihood, starts: list[Array]) -> list[Optimum]:
         if staged.penalty == model.penalty and lowest >= barrier:
             break
     return likelihood.maximize(starts)
+
+
+def _near_the_wall(likelihood: LogLikelihood, point: Array) -> Optimum | None:
+    """Maximise a large direct likelihood from a good start; None if that does not settle.
+
+    The many steps that the wall costs concern only the rows near it. The others are smooth, so
+    their Taylor expansion stands in for them, and is renewed until the maximum stops moving.
+    """
+    assert isinstance(likelihood.model, Direct)
+    smooth = likelihood.replace(model=replace(likelihood.model, penalty=0.0))
+    by_cause = np.argsort(likelihood.event, kind="stable")  # a block of one cause is cheap
+    for number in range(_MOST_EXPANSIONS):
+        survival = _survival(likelihood, likelihood.log_time, point)
+        n_near = _NEAR_ROWS + 2 * np.count_nonzero(survival < 0)
+        if n_near > len(survival) / 2 or np.isnan(survival).any():
+            return None
+        near = survival <= np.partition(survival, n_near)[n_near]
+        others = by_cause[~near[by_cause]]
+        if not len(others):
+            return None
+        rest = Expansion(point, *smooth.take(others).derivatives(point))
+        focused = likelihood.take(near).replace(rest=rest)
+        before = focused.derivatives(point)[0]
+        best = (
+            focused.maximize([point])
+            if number and np.isfinite(before)
+            else _approach(focused, [point])
+        )[0]
+        if best.divergence is not None:
+            return None
+        if best.value - before < _SETTLED:
+            return best
+        point = best.point
+    return None
 
 
 def _nested(likelihood: LogLikelihood, link: str, alpha: float) -> list[Array]:

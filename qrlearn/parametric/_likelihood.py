@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qrlearn._optimize.autodiff import HyperDual
-from qrlearn._optimize.newton import Optimum, maximize
+from qrlearn._optimize.newton import Optimum, maximize, positive_inverse
 from qrlearn._utils import Array
 from qrlearn.parametric._outcome import OutcomeModel
 
@@ -18,6 +18,7 @@ _FIRST_HEAT = 50  # iterations that each of several starts gets; only the best g
 _RIVAL = 10.0  # a maximum this far below the best cannot matter to an interval
 _SAME_HEIGHT = 100  # in tolerances: two searches of one maximum end closer than this
 _PILOT_EVENTS = 20  # for each parameter; with fewer, a pilot is a poor start
+_PULL = 3.0  # squared standard errors a parameter: chance gives about 1
 _LEAST_THINNING = 4  # a pilot on a larger part of the rows saves no time
 
 
@@ -72,11 +73,27 @@ class Layout:
 
 
 @dataclass(frozen=True)
+class Expansion:
+    """A log-likelihood's Taylor expansion around a point, to the second order."""
+
+    point: Array
+    value: float
+    gradient: Array
+    information: Array
+
+    def derivatives(self, params: Array) -> tuple[float, Array, Array]:
+        """Return the value, the gradient and the information."""
+        step = params - self.point
+        gradient = self.gradient - self.information @ step
+        return self.value + (self.gradient + gradient) @ step / 2, gradient, self.information.copy()
+
+
+@dataclass(frozen=True)
 class LogLikelihood:
     """A model and the rows that it is fitted to. `event` numbers the model's hazards from 1.
 
     With `log_lower`, events lie between it and `log_time`. Unless `confined` is off, the
-    distributions' penalties keep them proper.
+    distributions' penalties keep them proper. `rest` stands for further rows.
     """
 
     model: OutcomeModel
@@ -87,6 +104,7 @@ class LogLikelihood:
     design: Array
     log_lower: Array | None = None
     confined: bool = True
+    rest: Expansion | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -111,6 +129,8 @@ class LogLikelihood:
         """Return the log-likelihood, its gradient and the observed information."""
         size = self.layout.size
         value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
+        if self.rest is not None:
+            value, gradient, information = self.rest.derivatives(params)
         for design, weight, dual in self._blocks(params):
             slope, curvature = self.layout.totals(design, weight, dual)
             value += weight @ dual.value
@@ -154,13 +174,26 @@ class LogLikelihood:
 
     def fit(self) -> list[Optimum]:
         """Fit a model with one hazard from its own starting values."""
-        starts = self.starts()
-        pilot = self.pilot() if len(starts) == 1 else None
-        if pilot is not None and (rough := pilot.fit()[0]).divergence is None:
-            optima = self.maximize([rough.point])
+        pilot = self.pilot()
+        if pilot is not None and len(pilot.starts()) == 1:
+            rough = pilot.fit()[0]
+            optima = (
+                [rough] if rough.divergence is not None else self.maximize([self._nearer(rough)])
+            )
             if optima[0].divergence is None:
                 return optima
-        return self.maximize(starts)
+        return self.maximize(self.starts())
+
+    def _nearer(self, rough: Optimum) -> Array:
+        """Take one step on a part of the rows, which saves one on them all."""
+        part = self.take(slice(None, len(self.event) // _LEAST_THINNING))
+        _, gradient, information = part.derivatives(rough.point)
+        if not np.isfinite(information).all():
+            return rough.point
+        step = positive_inverse(information) @ gradient
+        # Rows that are sorted, so that this part is unlike the rest, pull farther than chance.
+        is_chance = step @ rough.information @ step < _PULL * len(step)
+        return rough.point + step if is_chance else rough.point
 
     def starts(self) -> list[Array]:
         """Return starting values for a model with one hazard, with no effect of covariates."""
@@ -180,16 +213,17 @@ class LogLikelihood:
         enough = np.count_nonzero(self.event[rows]) >= _PILOT_EVENTS * self.layout.size
         if rows.step < _LEAST_THINNING or not enough:
             return None
-        thinned = self._take(rows)
+        thinned = self.take(rows)
         return thinned.replace(design=np.asfortranarray(thinned.design))
 
-    def _take(self, rows: slice) -> "LogLikelihood":
+    def take(self, rows: slice | Array) -> "LogLikelihood":
+        """Return the likelihood of some rows."""
         columns = ((field.name, getattr(self, field.name)) for field in fields(self))
         return self.replace(**{name: c[rows] for name, c in columns if isinstance(c, np.ndarray)})
 
     def _blocks(self, params: Array) -> Iterator[tuple[Array, Array, HyperDual]]:
         for start in range(0, len(self.event), _BLOCK):
-            part = self._take(slice(start, start + _BLOCK)) if len(self.event) > _BLOCK else self
+            part = self.take(slice(start, start + _BLOCK)) if len(self.event) > _BLOCK else self
             design = part.design
             inputs = [
                 HyperDual.variable(value, number) if design.size or np.ndim(value) == 0 else value

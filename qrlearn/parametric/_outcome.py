@@ -5,6 +5,7 @@ Times are logs, in the working unit. Every function of `Inputs` broadcasts over 
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class OutcomeModel(ABC):
 
     def split(self, inputs: Inputs) -> list[tuple[Hazard, Inputs]]:
         """Pair each hazard with its own inputs."""
-        ends = np.cumsum([hazard.n_inputs for hazard in self.hazards])
+        ends = accumulate(hazard.n_inputs for hazard in self.hazards)
         pairs = zip(self.hazards, ends, strict=True)
         return [(hazard, inputs[end - hazard.n_inputs : end]) for hazard, end in pairs]
 
@@ -40,10 +41,10 @@ class OutcomeModel(ABC):
 
     def log_outcome(self, log_time: Array, event: Array, inputs: Inputs) -> Any:
         """Return the log density of each event, and the log survival of each censored row."""
-        terms = []
-        for number, (hazard, own) in enumerate(self.split(inputs), 1):
-            cumulative, log_hazard = hazard.curves(log_time, own)
-            terms.append(log_hazard * (event == number).astype(float) - cumulative)
+        terms = [
+            hazard.log_outcome(log_time, (event == number).astype(float), own)
+            for number, (hazard, own) in enumerate(self.split(inputs), 1)
+        ]
         return sum(terms[1:], terms[0])
 
     def log_interval(self, log_lower: Array, log_upper: Array, inputs: Inputs) -> Any:
