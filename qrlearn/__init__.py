@@ -25,7 +25,9 @@ from qrlearn._paths import (
 )
 from qrlearn.nonparametric import (
     AalenJohansenQRL,
+    DirichletMixtureQRL,
     KaplanMeierQRL,
+    KernelQRL,
     LengthBiasedQRL,
     MeanResidualLife,
     ThresholdQRL,
@@ -40,6 +42,7 @@ from qrlearn.semiparametric import (
     FineGrayQRL,
     InverseWeightedQRL,
     JungJeongQRL,
+    MeanResidualRegression,
     SurvivalCurveQRL,
 )
 
@@ -50,6 +53,7 @@ __all__ = [
     "CompetingRisksQRL",
     "ConfidenceRegion",
     "CoxQRL",
+    "DirichletMixtureQRL",
     "DoublyRobustQRL",
     "EmpiricalLikelihoodQRL",
     "FineGrayQRL",
@@ -58,8 +62,10 @@ __all__ = [
     "InverseWeightedQRL",
     "JungJeongQRL",
     "KaplanMeierQRL",
+    "KernelQRL",
     "LengthBiasedQRL",
     "MeanResidualLife",
+    "MeanResidualRegression",
     "ParametricCompetingRisksQRL",
     "ParametricQRL",
     "PathComparison",

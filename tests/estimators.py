@@ -43,8 +43,16 @@ def reads_covariates(cls):
     return cls._covariates != "ignored"
 
 
+def takes_one_marker(cls):
+    return takes(cls, "bandwidth")
+
+
 def is_regression(cls):
-    return reads_covariates(cls) and not takes(cls, "threshold")
+    return reads_covariates(cls) and not takes_one_marker(cls)
+
+
+def extrapolates(cls):
+    return takes(cls, "distribution") or takes(cls, "n_draws")
 
 
 def has_causes(cls):
@@ -72,6 +80,7 @@ def build(cls, **options):
     """Return an unfitted estimator, with the fewest replicates that `LEVEL` allows."""
     usual = {"t0": T0, "quantile": QUANTILE, "threshold": 0.1, "n_resamples": 9, "random_state": 0}
     usual |= {"cause": 1} if has_causes(cls) else {}
+    usual |= {"n_draws": 20, "n_chains": 2}
     return cls(**{name: value for name, value in (usual | options).items() if takes(cls, name)})
 
 
@@ -112,7 +121,7 @@ def study(cls, n_rows=120, seed=0, censoring=True, tied=False):
     time, event = np.minimum(lifetime, end), np.where(lifetime <= end, cause, 0)
     if tied:
         time, entry = np.ceil(4 * time) / 4, np.floor(4 * entry) / 4
-    X = X[["dose"]] if takes(cls, "threshold") else X
+    X = X[["dose"]] if takes_one_marker(cls) else X
     return Study(X, time, event, entry if needs_entry(cls) else None)
 
 

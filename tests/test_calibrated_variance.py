@@ -50,6 +50,13 @@ def inspected_once(rng):
     return None, make_interval_target(*bounds), "residual_life", np.log(2)
 
 
+def mean_ratio(rng):
+    x = rng.integers(2, size=(N_ROWS, 1))
+    lifetime, end = rng.exponential([[1.0], [3.0]], (2, N_ROWS)) * [1 + x[:, 0], 1 - x[:, 0] / 2]
+    y = make_target(np.minimum(lifetime, end), lifetime <= end)
+    return x, y, "x0", np.log(2 * np.expm1(-1) / np.expm1(-2))
+
+
 def two_causes(model, rng):
     data = make_competing_risks(N_ROWS, model=model, coef=[0.5], quantile=0.3, random_state=rng)
     return data.data, data.target, "x0", data.true_params["x0"]
@@ -76,6 +83,12 @@ def marker(rng):
     return data.data, data.target, "ratio", data.true_params["ratio"]
 
 
+def one_marker(rng):
+    x = rng.normal(size=(N_ROWS, 1)).round()  # its median is 0
+    lifetime, end = np.exp(0.5 * x[:, 0]) * rng.exponential(size=N_ROWS), rng.exponential(3, N_ROWS)
+    return x, make_target(np.minimum(lifetime, end), lifetime <= end), "marker_p50", np.log(2)
+
+
 CASES = {
     "JungJeongQRL": (partial(weibull, 1), {}),
     "DoublyRobustQRL": (partial(weibull, 1), {}),
@@ -94,6 +107,8 @@ CASES = {
     "AalenJohansenQRL": (one_cause, {"quantile": 0.3}),
     "LengthBiasedQRL": (prevalent, {}),
     "MeanResidualLife": (restricted_mean, {"horizon": 2.0}),
+    "MeanResidualRegression": (mean_ratio, {"horizon": 2.0}),
+    "KernelQRL": (one_marker, {"bandwidth": 1.2}),
     "ThresholdQRL": (marker, {"threshold": 1.0, "bandwidth": 0.5}),
 }
 
@@ -117,7 +132,7 @@ def simulate(cls):
     return cell.met("root", figure), figure
 
 
-@for_each(lambda cls: cls._methods != ("bootstrap",))
+@for_each(lambda cls: not set(cls._methods) <= {"bootstrap", "posterior"})
 def test_the_statistic_has_the_right_variance(cls):
     passed, figure = simulate(cls)
     assert passed, figure

@@ -12,6 +12,7 @@ from estimators import (
     T0,
     assert_same,
     build,
+    extrapolates,
     fit,
     fitted,
     for_each,
@@ -191,7 +192,7 @@ def test_censoring_patterns_give_the_known_answer(cls, pattern):
 
 
 def assert_not_identified(cls, data, message, **options):
-    if is_regression(cls):
+    if is_regression(cls) or extrapolates(cls) or cls.__name__ == "KernelQRL":
         with pytest.raises(NotIdentifiedError, match=message):
             fit(cls, data, **options)
     else:
@@ -202,7 +203,7 @@ def assert_not_identified(cls, data, message, **options):
 @for_each()
 def test_no_survivor(cls):
     data = study(cls)
-    if takes(cls, "distribution"):  # a model of the whole lifetime can extrapolate
+    if extrapolates(cls):  # a model of the whole lifetime can extrapolate
         with pytest.warns(ExtrapolationWarning, match="t0=1000"):
             fit(cls, data, t0=1000)
         if takes(cls, "landmark"):
@@ -243,7 +244,7 @@ def test_a_quantile_beyond_follow_up(cls):
         else:
             message = " ".join(str(warning.message) for warning in caught)
             assert message
-            if takes(cls, "distribution"):
+            if extrapolates(cls):
                 assert np.median(prediction) > 2 - T0
                 return
             assert np.isinf(np.median(prediction))

@@ -111,11 +111,12 @@ def test_the_region_holds_the_points_that_the_joint_test_accepts(cls, method):
 @for_each(lambda cls: cls.__name__ != "TurnbullQRL")  # it has no bootstrap
 def test_workers_and_progress_bars_change_no_result(cls, capsys):
     data = study(cls)
-    expected = intervals(cls, "bootstrap")
+    random = "posterior" if takes(cls, "n_draws") else "bootstrap"
+    expected = intervals(cls, random)
     assert capsys.readouterr() == ("", "")
     with parallel_config(backend="loky"):
         model = fit(cls, data, n_jobs=2, verbose=1)
-        assert_array_equal(model.confidence_interval(LEVEL, "bootstrap"), expected)
+        assert_array_equal(model.confidence_interval(LEVEL, random), expected)
         assert "100%" in capsys.readouterr().err
         assert_array_equal(model.confidence_interval(LEVEL), intervals(cls, cls._methods[0]))
 

@@ -45,7 +45,18 @@ class LengthBiasedQRLWithEntry(qrlearn.LengthBiasedQRL):
         super()._fit(sample.replace(entry=sample.time / 2))
 
 
+class KernelQRLOnOneColumn(qrlearn.KernelQRL):
+    """The checks pass many columns: take the first."""
+
+    def _read_marker(self, X):
+        return X[:, 0]
+
+
 def checkable(cls):
+    if cls is qrlearn.KernelQRL:
+        return KernelQRLOnOneColumn()
+    if takes(cls, "n_draws"):
+        return cls(n_draws=4, n_chains=1)
     if takes(cls, "threshold"):
         return ThresholdQRLOnOneColumn()
     return LengthBiasedQRLWithEntry() if needs_entry(cls) else cls()

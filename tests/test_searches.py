@@ -35,7 +35,8 @@ def test_rows_without_events_or_survivors_or_weight_get_a_finite_score(cls):
             score = model.score(rows.X, rows.y, weight)
         assert -1 <= score <= 0
         found = [scorer(model, rows.X, rows.y, weight) for scorer in SCORERS.values()]
-        assert found[0] == pytest.approx(score) and np.isfinite(found[1]) and found[2] == 0.5
+        assert found[0] == pytest.approx(score) or cls is q.MeanResidualRegression  # its own is R²
+        assert np.isfinite(found[:2]).all() and found[2] == 0.5
 
 
 def test_rows_without_events_still_tell_against_short_predictions():

@@ -73,6 +73,9 @@ GROWTHS = [
     Growth("AalenJohansenQRL", _data.two_causes, 0, _ONE_CAUSE),
     Growth("LengthBiasedQRL", _data.prevalent_cohort, 0),
     Growth("MeanResidualLife", n_covariates=0),
+    Growth("MeanResidualRegression"),
+    Growth("DirichletMixtureQRL", n_covariates=0),
+    Growth("KernelQRL", _data.marker, 1),
     Growth("ThresholdQRL", _data.marker, 1, {"threshold": 0.0}),
 ]
 

@@ -263,7 +263,7 @@ def _join(
 ) -> Contrast:
     """Combine the fits of one stratum's groups."""
     is_paired = n_shared([[rows] for rows in groups]) > 0
-    if fits[0].method != "bootstrap":
+    if fits[0].method not in ("bootstrap", "posterior"):
         correlation = paired_correlation(fits, groups) if is_paired else None
         return studentized(join(fits, ratio, interpolate, correlation), least_reference(fits))
     if is_paired:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.heading import describe
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._estimators.view import ModelView
+from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._inference.contrasts.base import Contrast, finite_root, least_between
 from qrlearn._inference.quantities import Nonlinear, Quantities
 from qrlearn._inference.step_test import StepTest
@@ -106,8 +108,10 @@ def compare_times(
     sample = read_sample(y, sample_weight, intervals=True)
     sample = sample.replace(rows=np.arange(len(sample)))
     method = ModelView(estimator).method(method, sample.cluster is not None)
+    seed = estimator.random_state  # one number for all times, so that their draws are paired
+    seed = seed if isinstance(seed, Integral) else draw_seed(seed)
     fits = Workers(1, estimator.verbose).map(
-        lambda t: Fit.of(f"At t0={t:g}", estimator, sample, method, level, t0=t),
+        lambda t: Fit.of(f"At t0={t:g}", estimator, sample, method, level, t0=t, random_state=seed),
         times.tolist(),
         "Times",
     )
@@ -119,6 +123,9 @@ def compare_times(
         statistic, df = _within_one_model(fits), 1
     elif method == "bootstrap":
         statistic, df = _equality(_by_bootstrap(estimator, fits, sample, times), fits)
+    elif method == "posterior":
+        least, most = np.stack([fit.replicates() for fit in fits], axis=-1)
+        statistic, df = _equality(join_replicates(fits, least, most, ratio=True), fits)
     elif method == "likelihood" and (joint := _joint_likelihood(fits, times)):
         statistic = least_between(joint, estimates_of(fits), beyond=True)
     else:

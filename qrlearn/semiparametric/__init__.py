@@ -8,6 +8,7 @@ from qrlearn.semiparametric._log_linear.doubly_robust import DoublyRobustQRL
 from qrlearn.semiparametric._log_linear.empirical_likelihood import EmpiricalLikelihoodQRL
 from qrlearn.semiparametric._log_linear.inverse_weighted import InverseWeightedQRL
 from qrlearn.semiparametric._log_linear.jung_jeong import JungJeongQRL
+from qrlearn.semiparametric._mean.regression import MeanResidualRegression
 
 __all__ = [
     "CompetingRisksQRL",
@@ -17,5 +18,6 @@ __all__ = [
     "FineGrayQRL",
     "InverseWeightedQRL",
     "JungJeongQRL",
+    "MeanResidualRegression",
     "SurvivalCurveQRL",
 ]
