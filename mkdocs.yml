@@ -28,6 +28,7 @@ nav:
       - methods/log-linear.md
       - methods/empirical-likelihood.md
       - methods/parametric.md
+      - methods/interval-censoring.md
       - methods/proportional-hazards.md
       - methods/prevalent-cohorts.md
       - methods/thresholds.md

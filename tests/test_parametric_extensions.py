@@ -28,8 +28,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::qrlearn.exceptions.Extrapolatio
 LAWS = DISTRIBUTIONS | {"spline": Spline(2, (-1.5, -0.8, -0.2, 0.3))}
 
 # From survreg in R's survival 3.5-3: the intercept, the slope, its standard error and the
-# log-likelihood; then the slope and its robust standard error, with weights and clusters. That error
-# is from differences of refits in each cluster's weight: there `cluster=` omits the weights.
+# log-likelihood; then the slope and its robust standard error, with weights and clusters. That
+# error is from differences of refits in each cluster's weight, since the `cluster=` of that version
+# leaves the weights out of the sandwich.
 SURVREG = {
     "exponential": (1.70283134, 0.754786364, 0.343935552, -249.429476, 0.75820062, 0.308019271),
     "weibull": (1.7432464, 0.805914876, 0.226070232, -238.68246, 0.81129334, 0.256667735),

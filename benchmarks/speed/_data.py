@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qrlearn import make_target
+from benchmarks.validation._inspections import inspected
+from qrlearn import make_interval_target, make_target
 from qrlearn.datasets import make_regression
 
 
@@ -27,6 +28,12 @@ def two_causes(n, n_covariates):
     X, y = lifetimes(n, n_covariates)
     cause = 1 + (np.random.default_rng(1).random(n) > 0.7)
     return X, make_target(y["time"], y["event"] * cause)
+
+
+def inspected_once(n, n_covariates):
+    rng = np.random.default_rng(0)
+    bounds = inspected(5 * rng.weibull(1.5, n), "single", rng)
+    return np.empty((n, n_covariates)), make_interval_target(*bounds)
 
 
 def prevalent_cohort(n, n_covariates):

@@ -57,6 +57,56 @@ def lifelines_weibull(X, y):
     return lambda: WeibullAFTFitter().fit(data, "time", "event").params_["lambda_"][frame.columns]
 
 
+_TIMES = np.arange(1.0, 9.0)
+
+
+def turnbull(X, y):
+    return lambda: qrlearn.TurnbullQRL().fit(None, y).predict_survival_function(None, _TIMES)[0]
+
+
+def lifelines_turnbull(X, y):
+    from lifelines import KaplanMeierFitter
+
+    def run():
+        fitted = KaplanMeierFitter().fit_interval_censoring(y["lower"], y["upper"])
+        return fitted.survival_function_.asof(_TIMES).iloc[:, 0]
+
+    return run
+
+
+def flexible(distribution, effect, X, y):
+    model = qrlearn.ParametricQRL(distribution=distribution, effect=effect)
+    return lambda: model.fit(X, y).coef_
+
+
+def lifelines_gengamma(X, y):
+    from lifelines import GeneralizedGammaRegressionFitter
+
+    frame = pd.DataFrame(X).add_prefix("x")
+    data = frame.assign(time=y["time"], event=y["event"])
+    terms = {"mu_": " + ".join(frame), "sigma_": "1", "lambda_": "1"}
+
+    def run():
+        fitted = GeneralizedGammaRegressionFitter().fit(data, "time", "event", regressors=terms)
+        return fitted.params_["mu_"][frame.columns]
+
+    return run
+
+
+def lifelines_spline(X, y):
+    from lifelines import CoxPHFitter
+
+    frame = pd.DataFrame(X).add_prefix("x")
+    data = frame.assign(time=y["time"], event=y["event"])
+    knots = np.quantile(y["time"][y["event"]], np.linspace(0, 1, 4), method="inverted_cdf")
+
+    def run():
+        fitter = CoxPHFitter(baseline_estimation_method="spline", knots=knots)
+        return fitter.fit(data, "time", "event").params_["beta_"][frame.columns]
+
+    return run
+
+
 def comprisk_fine_gray(X, y):
     from comprisk import FineGrayRegression
 
@@ -237,5 +287,38 @@ RACES = [
         theirs=lifelines_weibull,
         target=5,
         compare=partial(same, "coefficients", 1e-4),
+    ),
+    Race(
+        job="`ParametricQRL`, generalised gamma fit",
+        data=_data.lifetimes,
+        shape=(2_000, 5),
+        ours=partial(flexible, "gengamma", "aft"),
+        package="lifelines",
+        peer_job="`GeneralizedGammaRegressionFitter`",
+        theirs=lifelines_gengamma,
+        target=5,
+        compare=partial(same, "coefficients", 1e-3),
+    ),
+    Race(
+        job="`ParametricQRL`, spline fit",
+        data=_data.lifetimes,
+        shape=(2_000, 5),
+        ours=partial(flexible, "spline", "ph"),
+        package="lifelines",
+        peer_job="`CoxPHFitter` with a spline baseline",
+        theirs=lifelines_spline,
+        target=5,
+        compare=partial(same, "coefficients", 1e-3),
+    ),
+    Race(
+        job="`TurnbullQRL` fit, one inspection a row",
+        data=_data.inspected_once,
+        shape=(1_000, 0),
+        ours=turnbull,
+        package="lifelines",
+        peer_job="`fit_interval_censoring`",
+        theirs=lifelines_turnbull,
+        target=20,
+        compare=partial(same, "curves", 0.01),
     ),
 ]

@@ -36,3 +36,4 @@ class LikelihoodScorer(AsksForWeights, Stored):
 
 
 log_likelihood_scorer = LikelihoodScorer()
+"""The mean log-likelihood of a subject under a parametric model or `TurnbullQRL`, as a scorer."""

@@ -52,7 +52,8 @@ def _fit(likelihood: LogLikelihood, rough: list[Optimum] | None = None) -> list[
     """Maximise. A large direct likelihood starts from `rough`, the fit of its pilot."""
     model = likelihood.model
     pilot = likelihood.pilot() if isinstance(model, Direct) else None
-    if pilot is not None and (rough := rough or _fit(pilot))[0].divergence is None:
+    rough = rough or ([] if pilot is None else _fit(pilot))
+    if rough and rough[0].divergence is None:
         starts = [end.point for end in rough]
         found = _near_the_wall(likelihood, starts[0]) if len(starts) == 1 else None
         return _approach(likelihood, starts) if found is None else [found]
