@@ -32,6 +32,7 @@ nav:
       - methods/proportional-hazards.md
       - methods/prevalent-cohorts.md
       - methods/thresholds.md
+      - methods/clusters.md
       - methods/scores.md
       - methods/design.md
       - methods/paths.md

@@ -99,7 +99,7 @@ def goodness_of_fit(
         A covariate, named as in ``params_``, to order by instead. This has more power against
         a wrong shape in that covariate.
     sample_weight : array-like of shape (n_samples,), optional
-        Frequency weights for ``X`` and ``y``.
+        Weights for ``X`` and ``y``, as in ``fit``.
     n_resamples : int, default=2000
         The number of simulated paths.
     random_state : int, optional
