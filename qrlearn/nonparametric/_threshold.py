@@ -227,7 +227,8 @@ class ThresholdQRL(InferenceMixin):
     def _correlation(self) -> Array | None:
         """Correlate the two quantiles, if some cluster lies on both sides."""
         cluster, quantile = self._sample.cluster, self._estimand.quantile
-        if cluster is None or not np.isin(*(cluster[side] for side in self._members)).any():
+        below, above = self._members
+        if cluster is None or not np.isin(cluster[below], cluster[above]).any():
             return None
         influences = [
             Influence(side, curve.sample.sampling, curve.quantile_influence(quantile)[:, None])
