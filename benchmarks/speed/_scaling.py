@@ -70,6 +70,7 @@ GROWTHS = [
     Growth("CoxQRL"),
     Growth("SurvivalCurveQRL"),
     Growth("KaplanMeierQRL", n_covariates=0),
+    Growth("TurnbullQRL", _data.inspected_once, 0, sizes=(10_000, 100_000)),
     Growth("AalenJohansenQRL", _data.two_causes, 0, _ONE_CAUSE),
     Growth("LengthBiasedQRL", _data.prevalent_cohort, 0),
     Growth("MeanResidualLife", n_covariates=0),
