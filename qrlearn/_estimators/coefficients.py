@@ -78,7 +78,7 @@ class CoefficientsMixin(InferenceMixin):
             axis=1
         )
         marked = list(table["estimate"][doubtful].items())
-        notes = self._summary_notes() if marked else []
+        notes = self._summary_notes() if marked else self._general_notes()
         return annotated(
             Summary(table), heading(self, self._estimand, self._tally()), notes, marked
         )
@@ -117,13 +117,17 @@ class CoefficientsMixin(InferenceMixin):
             warn_of_no_information(list(table.index[unknown]))
         fitted = [term for term in terms if free.intersection(term.names)]
         inner = [t.name for t in fitted if any(t.variables < other.variables for other in fitted)]
-        notes = [f"Method: {method}"]
+        notes = [*self._general_notes(), f"Method: {method}"]
         if inner:
             notes.append("* Part of an interaction: tested at its partners' reference level, or 0.")
         marked = list(table["statistic"][inner].items())
         return annotated(
             Summary(table), heading(self, self._estimand, self._tally()), notes, marked
         )
+
+    def _general_notes(self) -> list[str]:
+        """Return the summary's notes, without those that explain its marks."""
+        return [note for note in self._summary_notes() if not note.startswith("*")]
 
     def _terms(self) -> list[Term]:
         """Return the terms in ``params_``. A model of several causes has them once for each."""
