@@ -10,12 +10,14 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.integrate import quad
 from scipy.optimize import minimize
+from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.speed._data import two_causes
 from benchmarks.validation._families import Causes, simulate
 from benchmarks.validation._inspections import inspected
 from qrlearn import ParametricCompetingRisksQRL, ParametricQRL, make_interval_target, make_target
 from qrlearn.datasets import load_lung, load_mgus2, load_retinopathy, load_rotterdam
+from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.parametric._catalogue import DISTRIBUTIONS
 from qrlearn.parametric._generalized_gamma import GeneralizedGamma, _values
 from qrlearn.parametric._hazard import Hazard
@@ -286,3 +288,22 @@ def test_the_short_cuts_of_a_large_sample_reach_the_maximum(coherent):
         value, gradient, information = model._solution.likelihood.derivatives(model._estimate)
         assert gradient @ np.linalg.solve(information, gradient) < 1e-6
         assert_allclose(model._solution.best.value, value, atol=1e-5, rtol=0)
+
+
+def test_the_residual_effect_refuses_a_quantile_that_is_never_reached():
+    rng = np.random.default_rng(0)
+    X, life = rng.normal(size=(400, 1)), rng.exponential(size=400) + 99 * (rng.random(400) > 0.3)
+    model = ParametricQRL(distribution="gompertz", effect="residual")
+    with pytest.raises(NotIdentifiedError, match="levels off before"):
+        model.fit(X, make_target(life.clip(0, 8), life < 8))
+
+
+def test_inspections_that_cannot_fix_the_shape_say_so():
+    with pytest.warns(ConvergenceWarning, match="no maximum"):
+        model = ParametricQRL().fit(None, make_interval_target([2] * 20, [3] * 20))
+    assert 2 < model.predict(None)[0] < 3
+    once = make_interval_target([0] * 30 + [5] * 70, [5] * 30 + [None] * 70)
+    with pytest.raises(NotIdentifiedError, match="only at 1 time"):
+        ParametricQRL().fit(None, once)
+    rate = np.exp(-ParametricQRL(distribution="exponential").fit(None, once).intercept_)
+    assert_allclose(np.exp(-5 * rate), 0.7)

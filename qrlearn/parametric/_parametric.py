@@ -13,11 +13,14 @@ from qrlearn._estimators.whole_curve import (
 from qrlearn._inference.statistic import Statistic
 from qrlearn._optimize.newton import Optimum
 from qrlearn._utils import Array, counted, warn
+from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.parametric._base import MaximumLikelihoodQRL
 from qrlearn.parametric._catalogue import choose_distribution
 from qrlearn.parametric._hazard import Hazard
 from qrlearn.parametric._likelihood import LogLikelihood
-from qrlearn.parametric._outcome import Lifetime
+from qrlearn.parametric._outcome import FOREVER, Lifetime
+
+_BARELY = 1.001  # a curve that only just reaches the quantile has been held there by the search
 
 
 @fill_docstring()
@@ -144,10 +147,27 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
         landmark = options.check_choice(self.landmark, "landmark", (False, True))
         self._model = Lifetime((Hazard(distribution, effect),))
         origin = self._estimand.t0 if landmark else 0.0
-        self._fit_model(self._model, _from(sample, origin), [1], origin)
+        sample = _from(sample, origin)
+        _check_inspections(sample, 1 + len(distribution.shapes))
+        self._fit_model(self._model, sample, [1], origin)
 
     def _maximize(self, likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]:
-        return likelihood, likelihood.fit()
+        optima = likelihood.fit()
+        (hazard,) = likelihood.model.hazards
+        if hazard.effect == "residual" and np.isfinite(optima[0].value):
+            typical = likelihood.layout.inputs(
+                optima[0].point, np.zeros((1, likelihood.design.shape[1]))
+            )
+            ever = likelihood.model.residual_hazard(
+                np.full(1, hazard.log_t0), np.full(1, FOREVER), typical
+            )
+            if not ever[0] > _BARELY * hazard.needed:
+                raise NotIdentifiedError(
+                    f"The curve levels off before quantile={self._estimand.quantile:g}, so "
+                    "effect='residual' has no residual life to model. Choose a smaller quantile, "
+                    "or effect='ph'."
+                )
+        return likelihood, optima
 
     def _log_likelihoods(self, sample: Sample) -> Array:
         if self._origin:
@@ -168,6 +188,19 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
         if not self._feature_names:
             return None
         return "hazard_ratio" if self._model.hazards[0].effect == "ph" else "time_ratio"
+
+
+def _check_inspections(sample: Sample, n_parameters: int) -> None:
+    """Refuse a curve that has more parameters than there are times at which it is seen."""
+    if sample.lower is None or (sample.event > 0)[sample.lower == sample.time].any():
+        return
+    n_times = len(np.unique(np.r_[sample.entry, sample.lower, sample.time])) - 1
+    if 0 < n_times < n_parameters:
+        raise NotIdentifiedError(
+            f"The rows were inspected only at {counted(n_times, 'time')}, which cannot fix a curve "
+            f"with {n_parameters} parameters. Choose a distribution with fewer: 'exponential' has "
+            "one, and 'weibull' two."
+        )
 
 
 def _from(sample: Sample, origin: float) -> Sample:

@@ -14,7 +14,7 @@ from qrlearn._optimize.newton import Optimum, maximize, positive_inverse
 from qrlearn._utils import Array
 from qrlearn.parametric._likelihood import LogLikelihood
 from qrlearn.parametric._outcome import FOREVER
-from qrlearn.parametric._quantities import curvature, linearize
+from qrlearn.parametric._quantities import ResidualQuantiles, curvature, linearize
 
 _LOST = 0.01  # a gain in log-likelihood that would show in a statistic's second decimal
 _ALONG = 1e-3  # of a gradient: a smaller part along the divergence is the search's noise
@@ -100,11 +100,15 @@ class Fit:
         move = gradient @ divergence / np.linalg.norm(divergence)
         return np.sign(move) * (np.abs(move) > _ALONG * np.linalg.norm(gradient, axis=1))
 
-    def unbounded(self, quantities: Quantities) -> Array:
-        """Tell which quantities still rise where the likelihood has levelled off."""
-        if self.best.gain > 10 * self.likelihood.tolerance:
-            return np.zeros(len(quantities), dtype=bool)
-        return self.heading(quantities) > 0
+    def unbounded(self, quantiles: ResidualQuantiles) -> Array:
+        """Tell which quantiles still rise, past all the data, where the likelihood is level."""
+        if self.best.divergence is None or self.best.gain > 10 * self.likelihood.tolerance:
+            return np.zeros(len(quantiles), dtype=bool)
+        with np.errstate(invalid="ignore"):
+            log_end = np.logaddexp(
+                quantiles.log_t0, quantiles.evaluate(self.best.point) - self.log_unit
+            )
+        return (self.heading(quantiles) > 0) & (log_end > self.likelihood.log_time.max())
 
     def rival_drop(self) -> float:
         """Return twice the drop in log-likelihood to the second-highest maximum."""
