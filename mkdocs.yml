@@ -31,6 +31,9 @@ nav:
       - methods/interval-censoring.md
       - methods/proportional-hazards.md
       - methods/prevalent-cohorts.md
+      - methods/mean-regression.md
+      - methods/mixture.md
+      - methods/kernel.md
       - methods/thresholds.md
       - methods/clusters.md
       - methods/scores.md
