@@ -13,6 +13,7 @@ from qrlearn._data.columns import ColumnCoder, as_table, count_rows
 from qrlearn._data.formula import Coder, FormulaCoder, has_names
 from qrlearn._data.intervals import intervals_refused
 from qrlearn._data.reading import read_sample
+from qrlearn._data.routing import final_step
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Standardizer
 from qrlearn._utils import Array, counted, listing, warn
@@ -30,6 +31,8 @@ class Estimand:
     @classmethod
     def of(cls, estimator: Any) -> "Estimand":
         """Check an estimator's options. One without a quantile is scored at the median."""
+        if hasattr(estimator, "_wrapped"):  # it asks what the model inside it does
+            return cls.of(final_step(estimator._wrapped()))
         cause = getattr(estimator, "cause", None)
         return cls(
             options.check_number(estimator.t0, "t0"),

@@ -2,6 +2,7 @@
 
 from qrlearn.metrics._calibration import QuantileCalibration, quantile_calibration
 from qrlearn.metrics._likelihood import log_likelihood_scorer
+from qrlearn.metrics._ranges import integrated_pinball_loss, interval_coverage
 from qrlearn.metrics._scorers import (
     concordance_scorer,
     d2_pinball_scorer,
@@ -16,6 +17,8 @@ __all__ = [
     "concordance_scorer",
     "d2_pinball_score",
     "d2_pinball_scorer",
+    "integrated_pinball_loss",
+    "interval_coverage",
     "log_likelihood_scorer",
     "make_scorer",
     "neg_pinball_loss_scorer",

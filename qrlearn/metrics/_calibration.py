@@ -153,7 +153,7 @@ def quantile_calibration(
     rows, prediction = data.survivors, data.prediction
     if not len(rows):
         raise NotIdentifiedError(f"Nobody is under observation beyond t0={brief(t0)}. Lower t0.")
-    shares = _AugmentedShares(data) if data.is_robust else _WeightedShares(data)
+    shares = shares_of(data)
     checked = prediction <= shares.horizon
     if not checked.any():
         raise NotIdentifiedError(
@@ -195,6 +195,11 @@ def quantile_calibration(
         groups["n"] = groups["n"].astype(int)
     observed, lower, upper = describe(checked)[2:]
     return QuantileCalibration(quantile, observed, (lower, upper), level, n_unchecked, groups)
+
+
+def shares_of(data: Evaluation) -> "_WeightedShares | _AugmentedShares":
+    """Prepare to estimate the shares of rows that fail within their predictions."""
+    return _AugmentedShares(data) if data.is_robust else _WeightedShares(data)
 
 
 class _WeightedShares:

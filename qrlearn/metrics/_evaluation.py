@@ -37,7 +37,7 @@ class Evaluation:
     ) -> "Evaluation":
         """Check the arguments."""
         cause = options.check_cause(cause)
-        prediction = _read_predictions(y_pred)
+        prediction = read_predictions(y_pred)
         target = read_target(y, coded=True)
         if len(prediction) == 1:
             prediction = np.repeat(prediction, len(target))
@@ -95,7 +95,7 @@ def _observed(
     return rows.replace(X=rows.X[:, : sample.X.shape[1]])
 
 
-def _read_predictions(y_pred: Any) -> Array:
+def read_predictions(y_pred: Any) -> Array:
     if getattr(getattr(y_pred, "dtype", None), "names", None):
         raise ValueError("y_pred holds a target. The order of the arguments is (y_true, y_pred).")
     series = as_series([y_pred] if np.isscalar(y_pred) else y_pred, "y_pred")

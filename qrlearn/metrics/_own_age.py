@@ -28,6 +28,17 @@ def with_ages(X: Any, ages: Array) -> pd.DataFrame:
     return frame.rename(columns=str).assign(**{"t0='entry'": ages})
 
 
+def predict_quantiles_at(model: Any, X: Any, t0: Any, quantiles: Array) -> Array:
+    """Predict several quantiles, through any pipelines and searches around a model."""
+    model, X = last_step(model, X)
+    if not hasattr(model, "predict_interval"):
+        raise ValueError(
+            f"{type(model).__name__} predicts one quantile, so its whole curve cannot be scored. "
+            "Score it by pinball_loss, or use a model of the whole curve, such as CoxQRL."
+        )
+    return model.predict(X, t0=t0, quantile=quantiles)
+
+
 def predict_at(model: Any, X: Any, t0: Any) -> Array:
     """Predict at other ages than a model's own, through any pipelines and searches around it."""
     model, X = last_step(model, X)

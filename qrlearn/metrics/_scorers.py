@@ -19,7 +19,8 @@ from qrlearn._estimators.view import ModelView
 from qrlearn._survival.scoring import d2_stand_in, score_for_search
 from qrlearn._utils import brief, held_warnings, setting
 from qrlearn.exceptions import ExtrapolationWarning
-from qrlearn.metrics._own_age import entry_times, predict_at, with_ages
+from qrlearn.metrics._own_age import entry_times, predict_at, predict_quantiles_at, with_ages
+from qrlearn.metrics._ranges import SCORED_QUANTILES, integrated_pinball_loss
 from qrlearn.metrics._scores import concordance_index, d2_pinball_score, pinball_loss
 
 
@@ -59,7 +60,10 @@ class Scorer(AsksForWeights, Stored):
                 entry_times(read_target(y, coded=True)) if self.t0 == "entry" else self.t0
             )
         with held_warnings() as notes, setting(SCORING, True):
-            if self.t0 is None:
+            if self.metric is integrated_pinball_loss:
+                keywords["quantile"] = SCORED_QUANTILES
+                prediction = predict_quantiles_at(estimator, X, keywords["t0"], SCORED_QUANTILES)
+            elif self.t0 is None:
                 prediction = estimator.predict(X)
             else:
                 prediction = predict_at(estimator, X, keywords["t0"])
@@ -99,8 +103,9 @@ def make_scorer(
 
     Parameters
     ----------
-    metric : {d2_pinball_score, pinball_loss, concordance_index}, default=d2_pinball_score
-        The function to score by. The loss is negated.
+    metric : {d2_pinball_score, pinball_loss, concordance_index, integrated_pinball_loss}
+        The function to score by; by default the first. A loss is negated. The last scores a model
+        of the whole curve at the ten quantiles 0.05, 0.15, ..., 0.95.
     censoring : "km", "robust", "cox", "auto" or list of columns, default="km"
         The model of censoring. It is fitted to the scored rows, with the columns that go into a
         pipeline, so all models get the same weights.
@@ -124,10 +129,11 @@ def make_scorer(
     >>> cross_val_score(CoxQRL(), *load_lung(return_X_y=True), scoring=scorer).shape
     (5,)
     """
-    if metric not in (d2_pinball_score, pinball_loss, concordance_index):
+    losses = pinball_loss, integrated_pinball_loss
+    if metric not in (d2_pinball_score, concordance_index, *losses):
         raise ValueError(
-            "metric must be one of the functions d2_pinball_score, pinball_loss and "
-            f"concordance_index of qrlearn.metrics, not {brief(metric)}."
+            "metric must be one of the functions d2_pinball_score, pinball_loss, concordance_index "
+            f"and integrated_pinball_loss of qrlearn.metrics, not {brief(metric)}."
         )
     if not (t0 is None or (isinstance(t0, str) and t0 == "entry")):
         if not options.is_number(t0):
@@ -136,7 +142,7 @@ def make_scorer(
                 "of the rows. Pass each row's age as make_target(..., entry=age), with t0='entry'."
             )
         t0 = options.check_number(t0, "t0")
-    return Scorer(metric, -1 if metric is pinball_loss else 1, censoring, t0)
+    return Scorer(metric, -1 if metric in losses else 1, censoring, t0)
 
 
 d2_pinball_scorer = make_scorer(d2_pinball_score)
