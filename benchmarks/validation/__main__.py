@@ -42,7 +42,7 @@ def main(arguments=None):
     add = parser.add_argument
     add("study", nargs="*", help=f"any of {', '.join(study_names())}; by default all")
     add("--output", type=Path, required=True, help="the directory for results, one JSON a study")
-    add("--replicates", type=int, default=1000, help="for each cell (default: 1000)")
+    add("--replicates", type=int, help="for each cell (default: 1000, or the study's own number)")
     add("--settle", type=int, default=3000, help="for a cell that misses narrowly (default: 3000)")
     add("--n-jobs", type=int, default=1, help="joblib workers; results do not depend on it")
     add("--cells", default="", metavar="PATTERN", help="a regular expression for 'table: name'")
@@ -52,7 +52,7 @@ def main(arguments=None):
     options = parser.parse_args(arguments)
     if unknown := set(options.study) - set(study_names()):
         parser.error(f"no study is named {sorted(unknown)}; choose from {study_names()}")
-    if options.replicates < 2:
+    if options.replicates is not None and options.replicates < 2:
         parser.error("--replicates must be at least 2")
     chosen = [
         (study, cell)
@@ -67,9 +67,8 @@ def main(arguments=None):
         if options.show:
             result = read_results(options.output, study).get(cell_key(cell))
         else:
-            result = run_cell(
-                cell, options.replicates, options.n_jobs, options.seed, options.settle
-            )
+            replicates = options.replicates or getattr(load_study(study), "REPLICATES", 1000)
+            result = run_cell(cell, replicates, options.n_jobs, options.seed, options.settle)
             save_result(options.output, study, cell, result)
         lines = describe(cell, result) if result else [f"{cell_key(cell)}  [not run]"]
         print(*lines, sep="\n", flush=True)
