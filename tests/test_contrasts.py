@@ -110,6 +110,16 @@ def test_a_shape_is_no_coefficient():
         model.term_tests()
 
 
+def test_clusters_reach_contrasts_and_terms():
+    model = CoxQRL(formula="hormon * age").fit(
+        X, make_target(Y["time"], Y["event"], cluster=X["year"])
+    )
+    summary, one = model.summary(), model.contrast({"age": 1})
+    assert_allclose(one.loc["age"], summary.loc["age"])
+    assert_allclose(model.term_tests()["pvalue"], summary["pvalue"])
+    assert all("Robust variance" in repr(table) for table in (one, model.term_tests()))
+
+
 def test_a_level_without_events_leaves_other_contrasts_alone():
     frame = X.assign(lucky=(X["death"] == 0) & (X["pid"] % 20 == 0))
     model = CoxQRL(formula="age + lucky").fit(frame, Y)

@@ -13,7 +13,6 @@ from qrlearn._data.calls import public_call
 from qrlearn._data.terms import Term
 from qrlearn._data.vectors import as_pandas
 from qrlearn._docstrings import fill_docstring
-from qrlearn._estimators.heading import heading
 from qrlearn._estimators.inference import InferenceMixin, warn_of_no_information
 from qrlearn._inference.combination import Combination
 from qrlearn._inference.results import Summary, annotated
@@ -79,9 +78,7 @@ class CoefficientsMixin(InferenceMixin):
         )
         marked = list(table["estimate"][doubtful].items())
         notes = self._summary_notes() if marked else self._general_notes()
-        return annotated(
-            Summary(table), heading(self, self._estimand, self._tally()), notes, marked
-        )
+        return annotated(Summary(table), self._heading(), notes, marked)
 
     @public_call
     @fill_docstring()
@@ -121,9 +118,7 @@ class CoefficientsMixin(InferenceMixin):
         if inner:
             notes.append("* Part of an interaction: tested at its partners' reference level, or 0.")
         marked = list(table["statistic"][inner].items())
-        return annotated(
-            Summary(table), heading(self, self._estimand, self._tally()), notes, marked
-        )
+        return annotated(Summary(table), self._heading(), notes, marked)
 
     def _general_notes(self) -> list[str]:
         """Return the summary's notes, without those that explain its marks."""

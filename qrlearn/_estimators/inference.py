@@ -258,8 +258,11 @@ class InferenceMixin(BaseQRL):
                 effects = table.loc[table.index.isin(no_effect), ["estimate", "lower", "upper"]]
                 table[[ratio, "ratio_lower", "ratio_upper"]] = np.exp(effects)
         marked = [(name, float(self.params_[name])) for name in self._marked_parameters()]
-        lines = heading(self, self._estimand, self._tally(), self._n_clusters)
-        return annotated(Summary(table), lines, self._summary_notes(), marked)
+        return annotated(Summary(table), self._heading(), self._summary_notes(), marked)
+
+    def _heading(self) -> list[str]:
+        """Return the lines to print over a table of results."""
+        return heading(self, self._estimand, self._tally(), self._n_clusters)
 
     def _summary_notes(self) -> list[str]:
         """Return the lines to print under the summary."""
