@@ -30,6 +30,7 @@ nav:
       - methods/parametric.md
       - methods/interval-censoring.md
       - methods/proportional-hazards.md
+      - methods/forecasts.md
       - methods/prevalent-cohorts.md
       - methods/mean-regression.md
       - methods/mixture.md

@@ -8,6 +8,7 @@ from qrlearn import (
     exceptions,
     metrics,
     model_selection,
+    pipeline,
     plotting,
 )
 from qrlearn._comparison import GroupComparison, TimeComparison, compare_groups, compare_times
@@ -23,6 +24,7 @@ from qrlearn._paths import (
     residual_life_path,
     residual_life_table,
 )
+from qrlearn.ensemble import BoostedQRL, CalibratedQRL
 from qrlearn.nonparametric import (
     AalenJohansenQRL,
     DirichletMixtureQRL,
@@ -50,6 +52,8 @@ __version__ = "0.2.0.dev0"
 
 __all__ = [
     "AalenJohansenQRL",
+    "BoostedQRL",
+    "CalibratedQRL",
     "CompetingRisksQRL",
     "ConfidenceRegion",
     "CoxQRL",
@@ -86,6 +90,7 @@ __all__ = [
     "make_target",
     "metrics",
     "model_selection",
+    "pipeline",
     "plotting",
     "residual_life_path",
     "residual_life_table",

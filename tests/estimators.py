@@ -56,8 +56,17 @@ def extrapolates(cls):
 
 
 def has_causes(cls):
-    """The Cox model's study has one kind of event, since many tests take it for the plain case."""
-    return takes(cls, "cause") and cls is not qrlearn.CoxQRL
+    """Models that serve one kind of event as well get that study here, and their own for causes."""
+    plain = qrlearn.CoxQRL, qrlearn.BoostedQRL, qrlearn.CalibratedQRL
+    return takes(cls, "cause") and cls not in plain
+
+
+def has_inference(cls):
+    return bool(cls._methods)
+
+
+def has_trees(cls):
+    return takes(cls, "max_leaf_nodes")
 
 
 def needs_entry(cls):
@@ -81,6 +90,8 @@ def build(cls, **options):
     usual = {"t0": T0, "quantile": QUANTILE, "threshold": 0.1, "n_resamples": 9, "random_state": 0}
     usual |= {"cause": 1} if has_causes(cls) else {}
     usual |= {"n_draws": 20, "n_chains": 2}
+    usual |= {"max_iter": 2} if has_trees(cls) else {}
+    usual |= {"estimator": qrlearn.CoxQRL()} if cls is qrlearn.CalibratedQRL else {}
     return cls(**{name: value for name, value in (usual | options).items() if takes(cls, name)})
 
 
@@ -138,6 +149,8 @@ def fitted(cls):
 def answers(model, X, method=None):
     """Return two rows' predictions, each beside its interval."""
     rows = X.iloc[:2] if isinstance(X, pd.DataFrame) else X[:2]
+    if not has_inference(model):
+        return np.c_[model.predict(rows), model.predict_interval(rows, 0.5)]
     return np.c_[model.predict(rows), model.predict_confidence_interval(rows, LEVEL, method)]
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from estimators import LEVEL, Study, fit, for_each, is_regression, needs_entry, takes
+from estimators import LEVEL, Study, fit, for_each, has_inference, is_regression, needs_entry, takes
 
 import qrlearn
 
@@ -53,7 +53,7 @@ def valid_or_refused(problems, label):
         problems.append(f"{label}: unexplained nan")
 
 
-@for_each()
+@for_each(has_inference)
 def test_degenerate_samples(cls):
     problems, n_fitted = [], 0
     for seed in range(N_SAMPLES):

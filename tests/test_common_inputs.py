@@ -16,6 +16,7 @@ from estimators import (
     fit,
     fitted,
     for_each,
+    has_trees,
     is_regression,
     needs_entry,
     reads_covariates,
@@ -42,7 +43,7 @@ def read_only(array):
 
 
 def has_coefficients(cls):
-    return is_regression(cls) and not takes(cls, "estimator")
+    return is_regression(cls) and not (takes(cls, "estimator") or has_trees(cls))
 
 
 @for_each()
@@ -84,7 +85,7 @@ def test_text_categorical_and_boolean_columns(cls):
         model.predict(X.assign(treated="maybe"))
 
 
-@for_each(is_regression)
+@for_each(lambda cls: is_regression(cls) and not has_trees(cls))
 def test_constant_and_collinear_columns_are_aliased(cls):
     data = study(cls)
     X = data.X.assign(untreated=1 - data.X["treated"], year=2020.1)
@@ -113,13 +114,13 @@ def test_bad_covariates_are_named(cls):
     data = study(cls)
     dose = data.X["dose"].tolist()
     for start, message in [
-        ([np.nan, np.inf], r"'dose' \(2 rows\)"),
+        ([-np.inf if has_trees(cls) else np.nan, np.inf], r"'dose' \(2 rows\)"),
         (["1,5", "n/a"], "'dose' is text but holds mostly numbers"),
     ]:
         with pytest.raises(ValueError, match=message):
             fit(cls, data.replace(X=data.X.assign(dose=start + dose[2:])))
     with pytest.raises(ValueError, match="'dose'"):
-        fitted(cls).predict(data.X.assign(dose=np.nan))
+        fitted(cls).predict(data.X.assign(dose=np.inf if has_trees(cls) else np.nan))
     with pytest.raises(ValueError, match="over the limit"):
         build(cls).fit(sparse.eye(10**5), np.ones(10**5))
 
@@ -244,7 +245,7 @@ def test_a_quantile_beyond_follow_up(cls):
         else:
             message = " ".join(str(warning.message) for warning in caught)
             assert message
-            if extrapolates(cls):
+            if extrapolates(cls) or has_trees(cls):
                 assert np.median(prediction) > 2 - T0
                 return
             assert np.isinf(np.median(prediction))

@@ -15,6 +15,7 @@ from estimators import (
     fitted,
     for_each,
     for_each_method,
+    has_inference,
     reads_covariates,
     study,
     takes,
@@ -31,7 +32,7 @@ def intervals(cls, method):
     return fitted(cls).confidence_interval(LEVEL, method)
 
 
-@for_each()
+@for_each(has_inference)
 def test_estimates_predictions_and_score(cls):
     data, model = study(cls), fitted(cls)
     assert isinstance(model.params_, pd.Series)
@@ -108,7 +109,7 @@ def test_the_region_holds_the_points_that_the_joint_test_accepts(cls, method):
     assert method == "bootstrap" or region.contains(model.params_[names].tolist())
 
 
-@for_each(lambda cls: cls.__name__ != "TurnbullQRL")  # it has no bootstrap
+@for_each(lambda cls: has_inference(cls) and cls.__name__ != "TurnbullQRL")  # it has no bootstrap
 def test_workers_and_progress_bars_change_no_result(cls, capsys):
     data = study(cls)
     random = "posterior" if takes(cls, "n_draws") else "bootstrap"
@@ -121,7 +122,7 @@ def test_workers_and_progress_bars_change_no_result(cls, capsys):
         assert_array_equal(model.confidence_interval(LEVEL), intervals(cls, cls._methods[0]))
 
 
-@for_each()
+@for_each(has_inference)
 def test_inference_changes_no_later_result(cls):
     data = study(cls)
     used = fit(cls, data, random_state=None)
@@ -159,15 +160,15 @@ def test_a_failed_or_interrupted_fit_leaves_nothing_behind(cls, monkeypatch):
     model = fit(cls, data)
     with pytest.raises(ValueError, match="different lengths"):
         model.fit(data.X, data.y[1:])
-    assert vars(model) == vars(build(cls))
+    assert repr(vars(model)) == repr(vars(build(cls)))
     model.fit(data.X, data.y)
     monkeypatch.setattr(cls, "_fit", interrupted)
     with pytest.raises(KeyboardInterrupt):
         model.fit(data.X, data.y)
-    assert vars(model) == vars(build(cls))
+    assert repr(vars(model)) == repr(vars(build(cls)))
 
 
-@for_each()
+@for_each(has_inference)
 def test_an_unfitted_model_says_so(cls):
     data, model = study(cls), build(cls)
     for call in (
@@ -183,7 +184,7 @@ def test_an_unfitted_model_says_so(cls):
             call()
 
 
-@for_each()
+@for_each(has_inference)
 def test_bad_options_are_named(cls):
     data, model = study(cls), fitted(cls)
     for option, value in [("t0", -1), ("t0", [1, 2]), ("quantile", 50), ("cause", "death")]:

@@ -4,7 +4,16 @@ from functools import cache
 
 import numpy as np
 import pytest
-from estimators import T0, answers, assert_same, fit, for_each, reads_covariates, study
+from estimators import (
+    T0,
+    answers,
+    assert_same,
+    fit,
+    for_each,
+    has_inference,
+    reads_covariates,
+    study,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 tied_or_not = pytest.mark.parametrize("tied", [False, True], ids=["untied", "tied"])
@@ -55,7 +64,8 @@ def test_an_integer_weight_equals_a_repeated_row(cls, tied):
     weight = np.random.default_rng(2).integers(4, size=len(data.X))
     repeated = data.take(np.repeat(np.arange(len(weight)), weight))
     first, second = fit(cls, data, weight), fit(cls, repeated)
-    assert_same(first.params_, second.params_, rtol=1e-5)
+    if has_inference(cls):
+        assert_same(first.params_, second.params_, rtol=1e-5)
     assert_same(outcome(first, data.X, data, weight), outcome(second, data.X, repeated), rtol=1e-4)
     for method in cls._methods[1:] if tied else ():
         assert_same(answers(first, data.X, method), answers(second, data.X, method), rtol=1e-4)

@@ -12,6 +12,7 @@ from estimators import (
     build,
     fitted,
     for_each,
+    has_inference,
     is_regression,
     needs_entry,
     study,
@@ -55,6 +56,10 @@ class KernelQRLOnOneColumn(qrlearn.KernelQRL):
 def checkable(cls):
     if cls is qrlearn.KernelQRL:
         return KernelQRLOnOneColumn()
+    if cls is qrlearn.BoostedQRL:
+        return cls(max_iter=2)
+    if cls is qrlearn.CalibratedQRL:
+        return cls(qrlearn.CoxQRL(alpha=0.1), cv=2)
     if takes(cls, "n_draws"):
         return cls(n_draws=4, n_chains=1)
     if takes(cls, "threshold"):
@@ -89,10 +94,11 @@ def test_the_estimator_is_exported_and_documented(cls):
         assert option.default is None or entries[name].endswith(f"default={default}"), name
     learned = {name for name in vars(fitted(cls)) if name.endswith("_") and name[0] != "_"}
     assert learned - {"n_features_in_", "feature_names_in_"} <= set(documented(cls, "Attributes"))
-    assert {"t0", "n_resamples", "n_jobs", "random_state", "verbose"} <= set(cls().get_params())
+    assert {"t0", "n_jobs", "random_state", "verbose"} <= set(cls().get_params())
+    assert takes(cls, "n_resamples") or not has_inference(cls)
 
 
-@for_each()
+@for_each(has_inference)
 def test_clones_and_pickles(cls):
     data, model = study(cls), fitted(cls)
     assert not hasattr(clone(model), "params_")

@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from estimators import assert_same, build, fitted, for_each, is_regression, study
+from estimators import assert_same, build, fitted, for_each, has_inference, is_regression, study
 from helpers import said_by
 from matplotlib.figure import Figure
 from released.names import public_names
@@ -63,7 +63,7 @@ def test_the_same_labels_in_another_order_give_one_warning(name):
     assert index_warnings(lambda: CALLS[name](lambda rows: rows.set_axis(rows.index + 1))) == 0
 
 
-@for_each()
+@for_each(has_inference)
 def test_every_estimator_checks_the_order_and_goes_by_position(cls):
     data, model = study(cls), build(cls)
     relabelled, y = data.X.set_axis(data.X.index[::-1]), pd.DataFrame(data.y)

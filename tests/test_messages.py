@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import build, fit, for_each, study
+from estimators import build, fit, for_each, has_inference, study
 from helpers import messages, said_by
 
 import qrlearn as q
@@ -46,7 +46,7 @@ def test_advice_at_each_row_s_own_age_counts_its_rows_and_works():
     assert np.isinf(model.predict(DATA.X, ages, 1.02 * largest)).sum() > 7
 
 
-@for_each()
+@for_each(has_inference)
 def test_no_call_repeats_a_warning(cls):
     data = study(cls)
     model = build(cls).fit(data.X, data.y, np.full(120, 0.4))

@@ -6,7 +6,17 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import LEVEL, assert_same, build, fit, for_each, study, takes
+from estimators import (
+    LEVEL,
+    assert_same,
+    build,
+    fit,
+    for_each,
+    has_inference,
+    has_trees,
+    study,
+    takes,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy import integrate, stats
@@ -45,7 +55,7 @@ def close_figures():
     plt.close("all")
 
 
-@for_each()
+@for_each(has_inference)
 def test_each_cell_is_the_fit_that_the_estimator_gives_alone(cls):
     data, quantile = study(cls), [0.25, 0.3] if takes(cls, "quantile") else None
     path = residual_life_path(
@@ -55,7 +65,7 @@ def test_each_cell_is_the_fit_that_the_estimator_gives_alone(cls):
         assert_same(model.params_, fit(cls, data, t0=cell.t0, quantile=cell.quantile).params_, 1e-5)
     alone = fit(cls, data, n_resamples=path.estimators[-1].n_resamples)
     assert path.predict(data.X[:3]).shape == (3, 2, len(path.quantile))
-    if takes(cls, "estimator"):  # each replicate of a wrapped model is slow
+    if takes(cls, "estimator") or has_trees(cls):  # each replicate of these is slow
         return
     frame = path.to_frame()
     last = frame.groupby("parameter", sort=False).last()

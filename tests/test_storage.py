@@ -9,7 +9,7 @@ import sys
 import joblib
 import numpy as np
 import pytest
-from estimators import LEVEL, build, fit, for_each, study
+from estimators import LEVEL, build, fit, for_each, has_inference, study
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 from test_released import FILES, RECORDS
@@ -37,7 +37,7 @@ def caches_in(stored):
     return found
 
 
-@for_each()
+@for_each(has_inference)
 def test_inference_adds_nothing_to_a_pickle(cls):
     model = fit(cls, study(cls))
     size = len(pickle.dumps(model))

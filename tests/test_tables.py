@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import LEVEL, T0, fit, fitted, for_each, has_causes, study, takes
+from estimators import LEVEL, T0, fit, fitted, for_each, has_causes, has_inference, study, takes
 from matplotlib.figure import Figure
 
 import qrlearn as q
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 DATA = study(q.CoxQRL)
 
 
-@for_each()
+@for_each(has_inference)
 def test_a_summary_states_its_question_and_its_rows(cls):
     data, table = study(cls), fitted(cls).summary(LEVEL)
     alive = data.time > T0

@@ -114,8 +114,9 @@ def folds_of(rows: Sample, seed: int, cause: int = 0) -> Array:
     n_folds = N_FOLDS if rows.cluster is None else min(N_FOLDS, rows.sampling.n_clusters)
     if cause and (n_events := rows.counts @ (rows.event == cause)) < N_FOLDS:
         raise NotIdentifiedError(
-            f"The data have {counted(n_events, 'event')} to fit, too few for cross-validation in "
-            f"{N_FOLDS} folds. Check how events are coded, or use a model without covariates."
+            f"The data have {counted(n_events, 'event')} in {counted(rows.counts.sum(), 'sample')}"
+            f", too few for cross-validation in {N_FOLDS} folds. Check how events are coded, or "
+            "use a model without covariates."
         )
     held_out = held_out_weights(rows, n_folds, seed) if n_folds > 1 else rows.weight[:, None]
     held_out = held_out[:, held_out.any(axis=0)]

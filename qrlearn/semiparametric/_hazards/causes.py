@@ -15,7 +15,7 @@ from qrlearn.semiparametric._hazards.curves import HazardCurves
 from qrlearn.semiparametric._hazards.model import HazardErrors
 from qrlearn.semiparametric._hazards.wald import CurveWald, Reading
 
-_MOST_CELLS = 2048  # up to so many event times the incidence is exact, and beyond to about 1e-7
+_MOST_CELLS = 1024  # up to so many event times the incidence is exact, and beyond to about 1e-6
 _BLOCK = 2**20  # rows times event times at once
 
 
