@@ -21,7 +21,9 @@ def choose_horizon(option: Any, survivors: list[Sample]) -> float:
     known = min(map(end_of_curve, survivors))
     reliable = min(known, *map(_reliable_until, survivors))
     if is_auto:
-        return reliable
+        # Where censoring has thinned the tail, a last event does not show that nobody lasts longer.
+        is_thinned = np.isinf(reliable) and not all(rows.event.all() for rows in survivors)
+        return max(float(rows.time.max()) for rows in survivors) if is_thinned else reliable
     asked = np.inf if option is None else float(option)
     if asked > known * (1 + 1e-9):
         warn(

@@ -60,8 +60,9 @@ class MeanResidualRegression(CoefficientsMixin):
         means, in the unit of ``y``.
     horizon : "auto", float or None, default="auto"
         Where each life is cut, counted from ``t0`` or from each of ``ages``. "auto" takes the time
-        at which the censoring curve falls to 0.1 or becomes imprecise, and None the end of
-        follow-up. Give fits that are compared the same number.
+        at which the censoring curve falls to 0.1 or becomes imprecise, or else the last time; it
+        cuts nothing if nobody is censored. None cuts only where the last time is censored. Give
+        fits that are compared the same number.
     ages : sequence of float, optional
         Estimate common coefficients from the survivors at each of these times, with an intercept
         for each. A ``t0`` that is not among them gets an intercept too, but has no say in the
