@@ -69,6 +69,8 @@ GROWTHS = [
     Growth("FineGrayQRL", _data.two_causes, options=_ONE_CAUSE),
     Growth("CoxQRL"),
     Growth("SurvivalCurveQRL"),
+    Growth("BoostedQRL", options={"random_state": 0}),
+    Growth("CalibratedQRL", options={"estimator": qrlearn.CoxQRL(), "random_state": 0}),
     Growth("KaplanMeierQRL", n_covariates=0),
     Growth("TurnbullQRL", _data.inspected_once, 0, sizes=(10_000, 100_000)),
     Growth("AalenJohansenQRL", _data.two_causes, 0, _ONE_CAUSE),
