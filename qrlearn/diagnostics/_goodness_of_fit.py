@@ -90,8 +90,7 @@ def goodness_of_fit(
     Parameters
     ----------
     estimator : estimator or Pipeline
-        ``JungJeongQRL``, ``InverseWeightedQRL``, ``CompetingRisksQRL`` or
-        ``EmpiricalLikelihoodQRL``, or a pipeline that ends in one.
+        A log-linear regression, such as ``DoublyRobustQRL``, or a pipeline that ends in one.
     X, y : optional
         The data, to which a clone is fitted. Without them, a fitted estimator is checked on the
         data that it was fitted to.

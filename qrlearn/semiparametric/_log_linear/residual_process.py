@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from qrlearn._data.standardize import Standardizer
-from qrlearn._inference.variance import influence_covariance
+from qrlearn._inference.variance import design_effect, influence_covariance
 from qrlearn._survival.risk import scale_rows
-from qrlearn._utils import Array, listing
+from qrlearn._utils import Array, divide, listing
 from qrlearn.semiparametric._log_linear.equations import ON_FIT
 from qrlearn.semiparametric._log_linear.sandwich import Sandwich
 
@@ -71,9 +71,14 @@ def _cumulative_residuals(sandwich: Sandwich, within: Array) -> tuple[Array, Arr
         )
     columns /= cohort.kept_weight.sum()
     sides = [equation.residuals(sandwich.fit + shift) for shift in (0.0, -2 * ON_FIT)]
-    process = (
-        cohort.kept_weight * np.mean(sides, axis=0)
-    ) @ columns  # a row on the fit counts half
-    return process, influence_covariance(
-        equation.influence(sandwich.beta, columns), cohort.sampling
-    )
+    residuals = np.mean(sides, axis=0)  # a row on the fit counts half
+    influence = equation.influence(sandwich.beta, columns)
+    covariance = influence_covariance(influence, cohort.sampling)
+    if cohort.pilot is not None:
+        # A stretch that by chance has few events has a large sum and a small variance at once. The
+        # true variance is at least what it would be without censoring.
+        binomial = cohort.quantile * (1 - cohort.quantile) * cohort.kept_weight * cohort.kept
+        least = design_effect(influence, cohort.sampling) * binomial @ columns**2
+        factor = np.sqrt(np.maximum(divide(least, np.diag(covariance)), 1.0))
+        covariance *= np.outer(factor, factor)
+    return (cohort.kept_weight * residuals) @ columns, covariance
