@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from estimators import build, fit, for_each, has_inference, study
 from helpers import messages, said_by
+from numpy.lib.recfunctions import append_fields
 
 import qrlearn as q
 
@@ -46,10 +47,11 @@ def test_advice_at_each_row_s_own_age_counts_its_rows_and_works():
     assert np.isinf(model.predict(DATA.X, ages, 1.02 * largest)).sum() > 7
 
 
-@for_each(has_inference)
+@for_each(lambda cls: has_inference(cls) and cls is not q.DirichletMixtureQRL)  # takes no clusters
 def test_no_call_repeats_a_warning(cls):
     data = study(cls)
-    model = build(cls).fit(data.X, data.y, np.full(120, 0.4))
+    y = append_fields(data.y, "cluster", np.arange(120) % 8, usemask=False)  # too few
+    model = build(cls).fit(data.X, y)
     said = said_by(model.summary, 0.8)
     assert said and len(said) == len(set(said))
 

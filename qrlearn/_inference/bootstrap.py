@@ -127,6 +127,10 @@ class Bootstrap(Statistic):
     def __init__(self, estimate: Array, draws: Array) -> None:
         self.estimate, self.draws = estimate, draws
 
+    @property
+    def n_resamples(self) -> float:
+        return len(self.draws)
+
     def values(self, quantities: Quantities) -> Array:
         """Return the quantities in each replicate, one replicate a row."""
         failed = np.full(len(quantities), np.nan)

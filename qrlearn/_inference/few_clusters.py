@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import chdtr, chdtri, fdtrc, stdtrit
 
 from qrlearn._data.sample import Sampling
-from qrlearn._inference.bootstrap import Bootstrap
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.variance import cluster_weight
@@ -111,5 +110,4 @@ class Studentized(Statistic):
         return self.plain.rough_intervals(quantities, self._level(level), workers)
 
     def _level(self, level: float) -> float:
-        n_resamples = len(self.plain.draws) if isinstance(self.plain, Bootstrap) else np.inf
-        return self.reference.level(level, n_resamples)
+        return self.reference.level(level, self.plain.n_resamples)

@@ -74,6 +74,11 @@ class Statistic(ABC):
     allows_for_leverage = False
     """Whether its variance already undoes the shrinking of residuals by the fit."""
 
+    @property
+    def n_resamples(self) -> float:
+        """The replicates behind it, which bound the level of an interval; inf if there are none."""
+        return np.inf
+
     @abstractmethod
     def profile(self, quantities: Quantities, values: Array) -> float:
         """Test that the quantities have these values, with all else left free."""

@@ -70,6 +70,10 @@ class TwoSides(Statistic):
         self._parts, self._correlation = parts, correlation
         self.estimate = np.concatenate([part.estimate for part in parts])
 
+    @property
+    def n_resamples(self) -> float:
+        return self._parts[0].n_resamples
+
     def profile(self, quantities: Quantities, values: Array) -> float:
         return float(self.profile_many(quantities, values[None])[0])
 
