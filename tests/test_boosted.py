@@ -9,7 +9,7 @@ from sklearn.inspection import partial_dependence, permutation_importance
 from qrlearn import AalenJohansenQRL, BoostedQRL, CoxQRL, KaplanMeierQRL, make_target
 from qrlearn._data.reading import read_sample
 from qrlearn._survival.risk import RiskTable
-from qrlearn.ensemble import _hazard
+from qrlearn.ensemble import _hazard, _trees
 from qrlearn.ensemble._exposure import Episodes, cut_pieces
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.metrics import integrated_pinball_loss
@@ -141,6 +141,7 @@ def test_thinning_a_large_study_leaves_its_curves_unbiased(monkeypatch):
         "_FOLD_EPISODES": 1,
     }.items():
         monkeypatch.setattr(_hazard, name, value)
+    monkeypatch.setattr(_trees, "_EXACT_SPLIT_EVENTS", 1000)
     rng = np.random.default_rng(0)
     x = np.arange(8000)[:, None] % 2
     model = fit(x, censored(rng.exponential(2 + 4 * x[:, 0]), rng), quantile=0.3)

@@ -14,6 +14,8 @@ _OVERSHOOT = 1.25
 _LEAST_GAIN = 1e-6  # in log-likelihood: less is rounding
 _LEAST_LEAF_EVENTS = 3.0  # expected
 _LEAF_RIDGE = 10.0  # in events, which a leaf needs to get half of its estimated effect
+# Splits at random thresholds smooth a fit, which pays until there are events enough to place them.
+_EXACT_SPLIT_EVENTS = 20_000
 _COLUMN_SHARE = 0.5  # that each split may choose from
 _LONGEST_STEP = 2.0  # of a leaf, in log hazard: Newton's step overshoots where few were expected
 _LEAST_GROUP = 20  # episodes on each side of a split of labels
@@ -77,7 +79,7 @@ class _Member:
             "objective": "none",
             "learning_rate": growth.learning_rate,
             "num_leaves": growth.max_leaf_nodes,
-            "extra_trees": True,
+            "extra_trees": bool(train.events.sum() < _EXACT_SPLIT_EVENTS),
             "feature_fraction_bynode": _COLUMN_SHARE,
             "min_sum_hessian_in_leaf": _LEAST_LEAF_EVENTS,
             "lambda_l2": _LEAF_RIDGE,

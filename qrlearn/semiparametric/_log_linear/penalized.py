@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Scaler
@@ -23,6 +23,7 @@ from qrlearn.semiparametric._log_linear.smoothing import PULL_ROWS
 
 _EVENTS_A_COLUMN = 10  # with fewer, a working model without a penalty would fit the noise
 _WIDEST = 0.5  # residual scales: a wider kernel would make the loss that of a mean
+_ROUNDING = 0.1  # residual scales, over which a loss levels off at the horizon
 _FLAT = 1e-3  # of the mean curvature: what Newton's method assumes where a row has none
 
 
@@ -50,8 +51,9 @@ def working_columns(rows: Sample, cause: int, penalty: Penalty, held_out: Array)
 class AugmentedLoss(Loss):
     """The integral of each row's smoothed residual, as a function of its fit less `origin`.
 
-    A row whose quantile is out of reach drops out of the equation, and a penalty would then take
-    it for an average row. So it is held to what is known: that its fit is not below `floor`.
+    The equation leaves out the rows whose quantile is out of reach. A penalty would then shrink
+    every fit towards that of the others, who are the short-lived. So here all rows count alike, and
+    a row's loss levels off once its fit passes its `horizon`, as in Powell's censored regression.
     """
 
     has_intercept: ClassVar[bool] = True
@@ -64,8 +66,8 @@ class AugmentedLoss(Loss):
     origin: float
     pilot_fit: Array
     pull: float
-    floor: Array
-    unreached: Array
+    horizon: Array
+    rounding: float
 
     @classmethod
     def of(cls, equation: IPCWEquation, n_columns: int) -> "AugmentedLoss":
@@ -78,14 +80,14 @@ class AugmentedLoss(Loss):
         return cls(
             equation,
             c.weight,
-            pilot.density * float(np.average(c.kept, weights=c.weight)),
+            pilot.density,
             bandwidth,
             level=equation.level * pilot.smoothed_level(bandwidth),
             origin=float(np.average(pilot.fit, weights=c.weight)),
             pilot_fit=pilot.fit,
             pull=PULL_ROWS * pilot.density / c.weight.sum(),
-            floor=np.minimum(pilot.fit, c.horizon),
-            unreached=pilot.density * (c.precision - c.kept),
+            horizon=np.minimum(c.horizon, c.log_time.max() + pilot.scale),
+            rounding=_ROUNDING * pilot.scale,
         )
 
     def reweighted(self, weight: Array) -> "AugmentedLoss":
@@ -95,15 +97,18 @@ class AugmentedLoss(Loss):
         """Return each row's loss, with its first and second derivatives."""
         equation, c, fit = self.equation, self.equation.cohort, self.origin + predictor
         assert equation.curves is not None
-        integral, value, slope = equation.curves.at(fit)
-        distance = (fit - c.log_time) / self.bandwidth
+        past = (fit - self.horizon) / self.rounding
+        cut, moving = fit - self.rounding * np.logaddexp(0.0, past), expit(-past)
+        integral, value, slope = equation.curves.at(cut)
+        distance = (cut - c.log_time) / self.bandwidth
         below, density = equation.jump * ndtr(distance), equation.jump * normal_density(distance)
-        loss = self.bandwidth * (below * distance + density) + integral - self.level * predictor
-        short, away = np.minimum(fit - self.floor, 0.0), fit - self.pilot_fit
+        loss = self.bandwidth * (below * distance + density) + integral
+        residual, away = below + value - self.level, fit - self.pilot_fit
+        bend = (density / self.bandwidth + slope) * moving - residual * (1 - moving) / self.rounding
         return (
-            c.kept * loss + (self.unreached * short**2 + self.pull * away**2) / 2,
-            c.kept * (below + value - self.level) + self.unreached * short + self.pull * away,
-            c.kept * (density / self.bandwidth + slope) + self.unreached * (short < 0) + self.pull,
+            loss - self.level * (cut - self.origin) + self.pull * away**2 / 2,
+            residual * moving + self.pull * away,
+            bend * moving + self.pull,
         )
 
     def evaluate(self, predictor: Array) -> tuple[float, Array]:
