@@ -114,7 +114,10 @@ def test_the_manual_shows_the_stored_results(tmp_path):
 KNOWN_MISSES = {
     "comparisons": (36, 0, 0),
     "empirical_likelihood": (98, 1, 0),
+    "kernel": (30, 0, 0),
     "log_linear": (340, 5, 0),
+    "mean_regression": (48, 2, 0),
+    "mixture": (0, 0, 0),
     "one_sample": (28, 1, 0),
     "parametric": (185, 11, 6),
     "paths": (8, 0, 0),
@@ -124,6 +127,8 @@ KNOWN_MISSES = {
     "study_design": (10, 0, 0),
     "thresholds": (25, 0, 0),
 }
+# A fit of the mixture runs Markov chains, and 1,000 of them would take ten minutes a cell.
+FEWER_REPLICATES = {"mixture": 150}
 
 
 @pytest.mark.parametrize("study", study_names())
@@ -131,7 +136,7 @@ def test_the_stored_misses_are_the_known_ones_and_each_has_a_reason(study):
     results, n_targets, misses = read_results(RESULTS, study), 0, []
     for cell in load_study(study).CELLS:
         result = results[cell_key(cell)]
-        assert result.replicates >= 1000 and not result.crashes
+        assert result.replicates >= FEWER_REPLICATES.get(study, 1000) and not result.crashes
         assert set(cell.targets) <= set(result.figures), cell_key(cell)
         for named in result.figures.items():
             n_targets += cell.met(*named) is not None
