@@ -16,6 +16,7 @@ from qrlearn import (
     FineGrayQRL,
     KaplanMeierQRL,
     MeanResidualLife,
+    ParametricQRL,
     SurvivalCurveQRL,
     make_target,
 )
@@ -122,3 +123,23 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_parametric_mean_or_curve_warns_only_where_it_leans_on_the_unseen_tail():
+    lives = stats.expon.ppf((np.arange(200) + 0.5) / 200)
+    model = ParametricQRL(distribution="exponential")
+    assert_allclose(model.fit(None, lives).predict_mean(None), lives.mean(), rtol=1e-6)
+
+    model.fit(None, make_target(np.minimum(lives, 0.5), lives < 0.5))
+    model.predict_mean(None, t0=0.25, horizon=0.25)
+    model.predict_survival_function(None, [0.1, 0.25], t0=0.25)
+    with pytest.warns(ExtrapolationWarning, match="outlast follow-up, which ends at 0.5"):
+        model.predict_mean(None)
+    with pytest.warns(ExtrapolationWarning, match="beyond the end of follow-up, at 0.5"):
+        model.predict_survival_function(None, [0.1, 0.3], t0=0.25)
+
+
+def test_a_parametric_summary_of_one_sample_gives_the_residual_life_that_heads_it():
+    model = ParametricQRL(t0=1, distribution="exponential").fit(None, [1.0, 2.0, 6.0])
+    assert f"The residual life is {3 * np.log(2):.4g}," in str(model.summary())

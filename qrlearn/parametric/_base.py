@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._data.sample import Sample
+from qrlearn._data.times import ROUNDING
 from qrlearn._estimators.coefficients import CoefficientsMixin
 from qrlearn._estimators.whole_curve import (
     WholeCurveInferenceMixin,
     largest_quantile_advice,
     some_rows,
+    warn_beyond_follow_up,
 )
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
@@ -30,6 +33,7 @@ from qrlearn.parametric._spline import Spline
 from qrlearn.parametric._statistics import DeltaMethod, Fit, LikelihoodRatio, Refits, Uninformed
 
 _EVENTS_A_PARAMETER = 10  # with fewer, a variance is typically a tenth too small
+_BULK = 0.9  # every tail is endless, so a mean is extrapolated only if this quantile is too
 _WELL_KNOWN = 0.15  # the relative error up to which a skewed estimate is still nearly normal
 _BLOCK = 2**13  # rows times times at once: a quadrature multiplies the memory of each
 
@@ -177,6 +181,32 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin, CoefficientsMixin):
                 ExtrapolationWarning,
             )
         return remaining
+
+    def _vet_means(self, X: Array, ages: Array, cut: Array, limit: float, mean: Array) -> None:
+        super()._vet_means(X, ages, cut, limit, mean)
+        ends = ages + np.minimum(self._quantiles(X, ages, _BULK), cut)
+        if (leaning := np.isfinite(mean) & (ends > self._last_time * (1 + ROUNDING))).any():
+            warn(
+                f"For {some_rows(leaning)}, over {1 - _BULK:.0%} of the lives outlast follow-up, "
+                f"which ends at {self._last_time:g}. Their mean rests on a tail that the data "
+                "cannot check: set a horizon, or predict a low quantile.",
+                ExtrapolationWarning,
+            )
+
+    def _read_times(self, X: Any, times: Any, t0: Any) -> tuple[Array, Array, Array]:
+        rows, ages, times = super()._read_times(X, times, t0)
+        if (ages + times.max(initial=0.0) > self._last_time * (1 + ROUNDING)).any():
+            warn_beyond_follow_up(self._last_time)
+        return rows, ages, times
+
+    def _summary_notes(self) -> list[str]:
+        if self._feature_names:
+            return []
+        (remaining,) = self._predict(self._encode(None))
+        return [
+            f"These are the distribution's parameters. The residual life is {remaining:.4g}, and "
+            "predict_confidence_interval(None) gives its interval."
+        ]
 
     def _quantile_intervals(
         self, X: Array, ages: Array, quantile: float, level: float, method: str | None
