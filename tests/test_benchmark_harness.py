@@ -91,14 +91,17 @@ def test_the_page_marks_a_miss_and_gives_its_note(tmp_path):
     saved = read_results(tmp_path, "study")
     page = tmp_path / "page.md"
     page.write_text("before\n<!-- results -->\nstale\n<!-- /results -->\nafter\n")
-    replace_section(page, "results", section("Title", "", [(c, saved[c.name]) for c in cells]))
+    runs, told = [(cell, saved[cell.name]) for cell in cells], {}
+    studies = [section(title, "", runs, told) for title in ("First", "Second")]
+    replace_section(page, "results", "\n\n".join(studies))
     text = page.read_text()
     rows = {line.split()[1]: line for line in text.splitlines() if line.startswith("|")}
     assert "missed" not in rows["right"]
     assert rows["narrow"].count("missed") == 3
     assert "[90]" in rows["narrow"]
     assert "outside 93.5 to 96.5" in text
-    assert "Widen it." in text
+    assert text.count("Widen it.") == text.count('As under "First".') == 1
+    assert "failed" not in text
     assert text.startswith("before") and text.endswith("after\n") and "stale" not in text
 
 

@@ -1,7 +1,6 @@
 """Render saved results as the tables of the manual's validation page."""
 
 import inspect
-from itertools import groupby
 
 from benchmarks._markdown import replace_section, table
 from benchmarks.validation._cells import cell_key, load_study, study_names
@@ -18,7 +17,8 @@ def write_page(page, directory):
         runs = [(cell, results[cell_key(cell)]) for cell in study.CELLS]
         studies.append((name, title.rstrip("."), description.strip(), runs))
     replace_section(page, "overview", overview(studies))
-    replace_section(page, "results", "\n\n".join(section(*study[1:]) for study in studies))
+    told = {}
+    replace_section(page, "results", "\n\n".join(section(*study[1:], told) for study in studies))
 
 
 def overview(studies):
@@ -47,27 +47,30 @@ def overview(studies):
     return table([*header, "CPU minutes"], rows)
 
 
-def section(title, description, runs):
+def section(title, description, runs, told):
+    """Render one study. `told` maps each note that the page already has to where it stands."""
     parts = [f"## {title}", description]
     headings = list(dict.fromkeys(cell.table for cell, _ in runs))
     for heading in headings:
         shown = [(cell, result) for cell, result in runs if cell.table == heading]
-        parts += [heading and f"### {heading}", results_table(shown), notes(shown)]
+        place = f"{title}: {heading}" if heading else title
+        parts += [heading and f"### {heading}", results_table(shown), notes(shown, place, told)]
     return "\n\n".join(filter(None, parts))
 
 
 def results_table(runs):
     outcomes = list(dict.fromkeys(name for _, result in runs for name in result.figures))
+    any_failed = any(result.failed for _, result in runs)
     rows = [
         [
             cell.name,
             f"{result.replicates:,}",
-            result.failed,
+            *[result.failed] * any_failed,
             *(entry(cell, result, outcome) for outcome in outcomes),
         ]
         for cell, result in runs
     ]
-    return table(["design", "replicates", "failed", *outcomes], rows)
+    return table(["design", "replicates", *["failed"] * any_failed, *outcomes], rows)
 
 
 def entry(cell, result, outcome):
@@ -92,14 +95,19 @@ def entry(cell, result, outcome):
     return text + (f" ({', '.join(filter(None, remarks))})" if any(remarks) else "")
 
 
-def notes(runs):
-    """List each miss with its target, and each note once for the cells in a row that share it."""
+def notes(runs, place, told):
+    """List each miss with its target. A note is given once on the page, and then referred to."""
+    cells = {}
+    for cell, result in runs:
+        name, misses = _misses(cell, result)
+        if misses or cell.note:
+            cells.setdefault(cell.note, []).append(name + misses)
     items = []
-    for note, group in groupby(runs, lambda run: run[0].note):
-        cells = [_misses(cell, result) for cell, result in group]
-        cells = [name + misses for name, misses in cells if misses or note]
-        if cells:
-            items.append(f"- {'; '.join(cells)}. {note}".rstrip())
+    for note, names in cells.items():
+        reason = f'As under "{told[note]}".' if note in told else note
+        items.append(f"- {'; '.join(names)}. {reason}".rstrip())
+        if note:
+            told.setdefault(note, place)
     return "\n".join(items)
 
 
