@@ -17,29 +17,36 @@ validation:
 nav:
   - Start: index.md
   - Choosing an estimator: choosing.md
-  - Gallery of plots: gallery.md
-  - Input rules and limits: inputs.md
-  - Storing a model: storing.md
-  - Coming from other packages: migrating.md
-  - Methods:
+  - Analyse a study:
+      - trial.md
+      - fleet.md
+      - methods/clusters.md
+      - intervals.md
+      - gallery.md
+      - methods/design.md
+  - Describe and compare groups:
       - methods/one-sample.md
       - methods/comparisons.md
+      - methods/paths.md
+      - methods/mixture.md
+  - Estimate effects:
       - methods/formulas.md
       - methods/log-linear.md
-      - methods/empirical-likelihood.md
       - methods/parametric.md
-      - methods/interval-censoring.md
       - methods/proportional-hazards.md
-      - methods/forecasts.md
-      - methods/prevalent-cohorts.md
       - methods/mean-regression.md
-      - methods/mixture.md
+      - methods/empirical-likelihood.md
       - methods/kernel.md
       - methods/thresholds.md
-      - methods/clusters.md
+  - Predict:
+      - methods/forecasts.md
       - methods/scores.md
-      - methods/design.md
-      - methods/paths.md
+      - storing.md
+  - Prepare the data:
+      - inputs.md
+      - methods/interval-censoring.md
+      - methods/prevalent-cohorts.md
+      - migrating.md
   - Evidence:
       - Validation: validation.md
       - Real cohorts: cohorts.md
