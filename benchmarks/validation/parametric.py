@@ -1,6 +1,7 @@
 """Parametric models.
 
-Intervals are Wald's, the default, unless a table says otherwise. `slope` is the first
+Intervals are Wald's unless a table says otherwise. So are the default ones, except for a `shape`:
+the last table has those for the designs in which Wald's misses. `slope` is the first
 coefficient, `region` the joint region of the first two, `shape` the last parameter of the
 distribution, and `prediction` the quantile of one subject. `n` counts rows.
 Unequal spread and the direct Gompertz fit to equation 4.40 are wrong models, shown for comparison.
@@ -59,10 +60,10 @@ def published(t0, rng):
     x = rng.integers(2, size=(200, 1))
     life, end = 5 / np.sqrt(np.log(2)) * rng.weibull(2, 200), rng.uniform(0, 17.7, 200)
     model = ParametricQRL(t0=t0).fit(x, make_target(np.minimum(life, end), life <= end))
-    return outcomes(model, (0.0,), (2.0,), np.ones(1), np.hypot(5, t0) - t0)
+    return outcomes(model, (0.0,), (2.0,), np.ones(1), np.hypot(5, t0) - t0, "wald")
 
 
-def family(distribution, effect, n, rng, method=None):
+def family(distribution, effect, n, rng, method="wald"):
     coef, row = (0.4, -0.3), np.array([0.5, 0.5])
     model = ParametricQRL(t0=1.0, distribution=distribution, effect=effect)
     model.fit(*simulate(distribution, effect, n, rng, coef))
@@ -79,7 +80,7 @@ def old_age(n, rng):
     model = ParametricQRL(t0=75.0, distribution="gompertz", effect="ph")
     model.fit(x, make_target(np.minimum(life, end), life <= end, entry=entry))
     truth = residual_life(cumulative("gompertz", "ph", (5e4, 0.1), 0.4), 75, 0.5)
-    return outcomes(model, (0.4,), (0.1,), np.ones(1), float(truth))
+    return outcomes(model, (0.4,), (0.1,), np.ones(1), float(truth), "wald")
 
 
 @cache
@@ -88,7 +89,7 @@ def true_quantile(causes, quantile):
     return row, causes.residual_life(row, 1.0, quantile)
 
 
-def competing(causes, n, rng, quantile=0.15, link=None, method=None, **follow_up):
+def competing(causes, n, rng, quantile=0.15, link=None, method="wald", **follow_up):
     model = ParametricCompetingRisksQRL(
         t0=1.0,
         quantile=quantile,
@@ -103,7 +104,11 @@ def competing(causes, n, rng, quantile=0.15, link=None, method=None, **follow_up
 def equation_4_40(n, rng, **options):
     design = Survivors(n, quantile=0.2, share=0.5, censoring=(0.0, 43.0))
     model = ParametricCompetingRisksQRL(t0=T0, quantile=0.2, **options).fit(None, design.draw(rng))
-    return outcomes(model, (), (), np.empty(0), design.truth)
+    return outcomes(model, (), (), np.empty(0), design.truth, "wald")
+
+
+def shape_of(replicate, rng):
+    return {"shape": replicate(rng)["shape"]}
 
 
 def cell(table, name, n, replicate, **more):
@@ -114,11 +119,11 @@ def cell(table, name, n, replicate, **more):
 SPREAD = (
     "Maximum likelihood underestimates the spread of the lifetimes, the more so the fewer events "
     "there are for each parameter, and the shape shows it first. Inference warns below ten. The "
-    "slopes and predictions hold; for the shape use fewer covariates or a higher level."
+    "slopes and predictions hold; for the shape use the default method."
 )
 ETA = (
     "The estimate of `eta` is skewed, and Wald inference warns of it. "
-    'Use `method="likelihood"`, which the last table shows.'
+    "Use the default method, which the last table shows."
 )
 NOTES = {
     "Five covariates, n = 100": SPREAD,
@@ -132,7 +137,7 @@ NOTES = {
     "gompertz3, ph, n = 100": ETA,
     "gompertz3, aft, n = 300": ETA,
     "linear_hazard, aft, n = 300": (
-        'The likelihood of a slope of the hazard is lopsided. Use `method="likelihood"` for it.'
+        "The likelihood of a slope of the hazard is lopsided. Use the default method for it."
     ),
     "Cause-specific Weibull, n = 100": SPREAD,
     "Likelihood, gompertz3, ph, n = 100": (
@@ -168,7 +173,7 @@ CELLS = [
         "Weibull regression in real studies",
         name.capitalize(),
         n,
-        partial(real_study, design, None),
+        partial(real_study, design, "wald"),
         targets=SHOWN_ONLY if design.spread != 1 else {},
     )
     for n in (100, 200)
@@ -213,4 +218,16 @@ CELLS += [
         100,
         partial(real_study, Design(100), "bootstrap"),
     ),
+]
+CELLS += [
+    cell("Shapes by the default method", f"Default, {name}", n, partial(shape_of, replicate))
+    for name, n, replicate in [
+        ("five covariates", 100, partial(real_study, real_designs(100)["five covariates"], None)),
+        ("five covariates", 200, partial(real_study, real_designs(200)["five covariates"], None)),
+        ("quantile 0.75", 200, partial(real_study, real_designs(200)["quantile 0.75"], None)),
+        ("gompertz3, ph", 100, partial(family, "gompertz3", "ph", 100, method=None)),
+        ("gompertz3, aft", 300, partial(family, "gompertz3", "aft", 300, method=None)),
+        ("linear_hazard, aft", 300, partial(family, "linear_hazard", "aft", 300, method=None)),
+        ("cause-specific Weibull", 100, partial(competing, SPECIFIC, 100, method=None)),
+    ]
 ]
