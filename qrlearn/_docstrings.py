@@ -66,7 +66,8 @@ _SHARED = {
     "t0_by_row": """
         t0 : float or array-like of shape (n_samples,), optional
             The time already survived, one for all rows or one a row; by default as fitted. Where
-            ``X`` is None, there is a result for each ``t0``.""",
+            ``X`` is None, there is a result for each ``t0``. ``FineGrayQRL`` takes only the ``t0``
+            of its fit.""",
     "other_quantile": """
         quantile : float, optional
             The quantile; by default as fitted.""",

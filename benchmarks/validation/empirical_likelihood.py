@@ -1,10 +1,9 @@
 """Empirical likelihood.
 
-**Regression.** The real studies are those of the log-linear regressions. The region is
-that of the first two coefficients. Coverage is found by testing the truth; the intervals
-themselves, and so the open ones, are found for one cell: predictions with a quarter beyond
-follow-up, at n = 200. The published design is that of Jung, Jeong and Bandos (2009)
-with no effect, where `n` counts all subjects; "published" there is `method="likelihood"`.
+**Regression.** The real studies and the published design, here with no effect, are those of the
+log-linear regressions, and are checked in the same way. Intervals, and so the open ones, are found
+for one cell: predictions with a quarter beyond follow-up, at n = 200. The column "published" is
+`method="likelihood"`.
 
 **Limited follow-up.** Lifetimes are exponential, with medians from 2.7 to 6 along a uniform
 covariate, and everyone is censored between 6 and 10. The region is that of both parameters.
