@@ -45,7 +45,6 @@ LATE_ENTRY = {
 }
 OUTCOMES = ("intercept", "binary", "continuous", "region", "prediction")
 PUBLISHED = dict.fromkeys(OUTCOMES, Target(band=(91, 100)))
-NOTES = {}
 
 CELLS = [
     Cell(
@@ -53,7 +52,6 @@ CELLS = [
         partial(coverage, regression, design),
         targets={} if regression is DoublyRobustQRL else PUBLISHED,
         table=f"{regression.__name__}: coverage",
-        note=NOTES.get((regression, name), ""),
     )
     for regression, designs in [
         (DoublyRobustQRL, DESIGNS | TWO_CAUSES | LATE_ENTRY),

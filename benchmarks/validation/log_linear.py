@@ -123,7 +123,10 @@ TABLE_3 = {
     (200, 3, 30): (17, 84, 99),
 }
 SHOWN = Target(judged=False)
-NOTES = {}
+FEW_EVENTS = (
+    "About 20 events lie below the fits. The test takes no variance to be below its binomial one, "
+    "which makes it conservative with so few."
+)
 
 CELLS = [
     Cell(
@@ -165,7 +168,6 @@ CELLS += [
         partial(coverage, regression, competing(d) if regression is CompetingRisksQRL else d),
         survivors=n,
         table=f"{regression.__name__}: coverage",
-        note=NOTES.get((regression, name, n), ""),
     )
     for regression in (DoublyRobustQRL, JungJeongQRL, InverseWeightedQRL, CompetingRisksQRL)
     for n in (100, 200)
@@ -176,7 +178,6 @@ CELLS += [
         f"{name}, n = 2000",
         partial(coverage, regression, real_designs(2000)[name]),
         table=f"{regression.__name__}: coverage",
-        note=NOTES.get((regression, name, 2000), ""),
     )
     for regression in (DoublyRobustQRL, JungJeongQRL)
     for name in ("a quarter beyond follow-up", "whole months")
@@ -189,6 +190,7 @@ CELLS += [
             f"{regression.__name__}: other methods for the binary coefficient, and goodness of fit"
         ),
         targets={"wald": SHOWN, "dispersion": SHOWN},
+        note=FEW_EVENTS if (regression, name) == (DoublyRobustQRL, "quantile 0.1") else "",
     )
     for regression in (DoublyRobustQRL, JungJeongQRL)
     for name in ("ordinary", "a quarter beyond follow-up", "unequal spread", "quantile 0.1")
