@@ -115,6 +115,7 @@ def test_the_manual_shows_the_stored_results(tmp_path):
 # A cell's note would excuse any miss in it, so the misses are counted too. For each study: its
 # targets, those that it misses, and those that it misses by over two simulation errors.
 KNOWN_MISSES = {
+    "clusters": (41, 5, 0),
     "comparisons": (36, 0, 0),
     "dependent_follow_up": (195, 0, 0),
     "empirical_likelihood": (106, 0, 0),
