@@ -30,6 +30,8 @@ def degenerate(cls, seed):
     entry = np.floor(2 * time * rng.uniform(size=n_rows)) / 2 if late else None
     weight = rng.integers(1, 5, n_rows) if rng.uniform() < 0.3 else None
     options = {"t0": rng.choice([0, 0, 1]), "quantile": rng.choice([0.1, 0.5, 0.5, 0.9])}
+    if (event > 1).any():
+        options["cause"] = 1
     return Study(X, time, event, entry), weight, options
 
 

@@ -193,7 +193,7 @@ def test_an_unidentified_cell_is_marked_and_the_rest_go_on():
     assert frame["identified"].equals(frame["t0"] < 99)
     assert np.isnan(path.predict(X[:1])).ravel().tolist() == [False, False, True]
     ax = path.plot("dose")
-    assert [line.get_xdata().tolist() for line in ax.lines if line.get_marker() == "x"] == [[99]]
+    assert [line.get_xdata().tolist() for line in ax.lines if line.get_marker() == "$?$"] == [[99]]
     assert ax.get_xlim()[1] > 99
 
 

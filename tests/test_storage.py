@@ -127,7 +127,7 @@ def test_every_old_name_leads_to_a_class_and_every_upgrade_has_one():
         _compat._old_class(module, name)
         for module in _compat._MOVED
         for name in _compat._MOVED[module]
-    ]
+    ] + _compat.Stored.__subclasses__()
     assert set(_compat._UPGRADES) <= {base.__name__ for cls in classes for base in cls.__mro__}
 
 
