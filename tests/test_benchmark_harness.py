@@ -119,6 +119,7 @@ KNOWN_MISSES = {
     "comparisons": (36, 0, 0),
     "dependent_follow_up": (195, 0, 0),
     "empirical_likelihood": (106, 0, 0),
+    "forecasts": (14, 0, 0),
     "interval_censoring": (34, 1, 0),
     "kernel": (30, 0, 0),
     "log_linear": (448, 1, 1),

@@ -9,7 +9,17 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from estimators import LEVEL, Study, fit, for_each, has_inference, is_regression, needs_entry, takes
+from estimators import (
+    LEVEL,
+    Study,
+    fit,
+    for_each,
+    has_inference,
+    has_trees,
+    is_regression,
+    needs_entry,
+    takes,
+)
 
 import qrlearn
 
@@ -58,7 +68,7 @@ def valid_or_refused(problems, label):
 @for_each(has_inference)
 def test_degenerate_samples(cls):
     problems, n_fitted = [], 0
-    for seed in range(N_SAMPLES):
+    for seed in range(N_SAMPLES * (3 if has_trees(cls) else 1)):  # few have an event for each fold
         data, weight, options = degenerate(cls, seed)
         model, rows = None, data.X[:1]
         with valid_or_refused(problems, f"seed {seed}, fit") as results:
