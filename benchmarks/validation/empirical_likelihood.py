@@ -93,7 +93,6 @@ MEANS = {
     "whole months, horizon 2": {"months": True},
     "late entry, horizon 2": {"late": True},
 }
-NOTES = {}
 
 CELLS = [
     *(
@@ -102,7 +101,6 @@ CELLS = [
             partial(regression, design, "beyond" in name and n == 200),
             survivors=n,
             table="EmpiricalLikelihoodQRL in real studies",
-            note=NOTES.get((name, n), ""),
         )
         for n in (100, 200)
         for name, design in real_designs(n).items()
