@@ -1,6 +1,7 @@
 """Execute the notebooks. An error fails the run, and so does a warning that no cell caught."""
 
 import argparse
+import os
 import sys
 from pathlib import Path
 
@@ -23,6 +24,7 @@ if __name__ == "__main__":
     parser.add_argument("notebook", nargs="*", type=Path, help="by default all")
     parser.add_argument("--store", action="store_true", help="save the new outputs")
     options = parser.parse_args()
+    os.environ["TQDM_DISABLE"] = "1"  # a slow machine would write progress bars to stderr
     for path in options.notebook or sorted(Path(__file__).parent.glob("*.ipynb")):
         print(path.name, flush=True)
         notebook = execute(path)
