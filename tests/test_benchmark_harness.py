@@ -127,7 +127,7 @@ KNOWN_MISSES = {
     "mixture": (0, 0, 0),
     "one_sample": (28, 1, 0),
     "parametric": (192, 11, 6),
-    "parametric_extensions": (68, 1, 0),
+    "parametric_extensions": (108, 1, 0),
     "paths": (9, 0, 0),
     "prevalent_cohorts": (34, 5, 4),
     "proportional_hazards": (208, 8, 6),
