@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sklearn
 from estimators import build, for_each, is_regression, study
 from helpers import messages, said_by
 from numpy.testing import assert_allclose
@@ -76,6 +77,8 @@ def test_a_search_over_poor_folds_ignores_the_order_of_its_candidates():
 @pytest.mark.parametrize("routing", [False, True])
 @pytest.mark.parametrize("scoring", [None, SCORERS])
 def test_weights_reach_a_search_s_fits_and_scores(routing, scoring):
+    if not routing and sklearn.__version__.startswith("1.6."):
+        pytest.skip("without routing, scikit-learn 1.6 gives a search's scorers no weights")
     train, test = np.arange(60), np.arange(60, 120)
     search = GridSearchCV(q.ParametricQRL(), {}, scoring=scoring, refit=False, cv=[(train, test)])
     with config_context(enable_metadata_routing=routing):

@@ -81,6 +81,7 @@ def test_the_estimate_meets_the_optimality_conditions(seed, late):
     assert np.abs(gradient[hazard > 0]).max() < 1e-7
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # SciPy 1.12's SLSQP
 @pytest.mark.parametrize("seed", range(6))
 def test_the_ratio_is_that_of_a_general_optimiser(seed):
     (y, weight), t0 = tangle(seed, late=seed % 2), [0.0, 1.0, 1.5][seed % 3]

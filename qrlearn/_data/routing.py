@@ -50,6 +50,8 @@ def fit_routed(
     with config_context(enable_metadata_routing=True):
         for part in [model, *model.get_params().values()]:
             if given and hasattr(part, "cv") and hasattr(part, "scoring"):
+                if part.scoring is None and isinstance(getattr(part, "estimator", None), Pipeline):
+                    part.scoring = _own_score  # scikit-learn 1.6 routes nothing to the default
                 part.scoring = _weighted(part.scoring)
             is_model = hasattr(part, "t0") or hasattr(part, "predict_survival_function")
             _settle_request(part, wanted=is_model)
@@ -70,6 +72,11 @@ def _settle_request(part: Any, wanted: bool) -> None:
     requests = getattr(getattr(get_routing_for_object(part), "fit", None), "requests", {})
     if requests.get("sample_weight", False) is None:
         part.set_fit_request(sample_weight=wanted)
+
+
+def _own_score(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    given = {} if sample_weight is None else {"sample_weight": sample_weight}
+    return float(estimator.score(X, y, **given))
 
 
 def _weighted(scoring: Any) -> Any:
