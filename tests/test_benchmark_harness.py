@@ -120,7 +120,7 @@ KNOWN_MISSES = {
     "dependent_follow_up": (195, 0, 0),
     "empirical_likelihood": (106, 0, 0),
     "forecasts": (14, 0, 0),
-    "interval_censoring": (34, 1, 0),
+    "interval_censoring": (34, 0, 0),
     "kernel": (30, 0, 0),
     "log_linear": (448, 1, 1),
     "mean_regression": (48, 2, 0),

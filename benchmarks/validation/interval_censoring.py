@@ -37,10 +37,6 @@ from qrlearn import (
 
 SCALE, SHAPE = 5.0, 1.5
 BAND = Target(band=(93.0, 97.0))
-WIDE = (
-    "The reference of Turnbull's ratio errs on the safe side in most one-sample designs too, so "
-    "the interval is slightly too wide. `ParametricQRL` gives a shorter one if its law is right."
-)
 SCHEMES = {
     "single": "A single inspection",
     "periodic": "Periodic visits",
@@ -103,7 +99,6 @@ def cell(table, replicate, scheme, n, detail="", **design):
         partial(replicate, scheme, n, **design),
         targets={} if replicate is regression else targets,
         table=table,
-        note=WIDE if replicate is groups else "",
     )
 
 
