@@ -70,11 +70,6 @@ class ModelView:
         """Tell which coded rows have a prediction that no aliased coefficient could change."""
         return self.model._estimable(coded)
 
-    @property
-    def takes_intervals(self) -> bool:
-        """Whether it fits interval-censored events. The model need not be fitted."""
-        return self.model._takes_intervals
-
     def mean_log_likelihood(self, X: Any, y: Any, sample_weight: Any) -> float:
         """Score rows by their likelihood."""
         coded = self.model._encode(X, any_rows=True)
