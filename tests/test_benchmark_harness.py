@@ -59,15 +59,16 @@ def test_results_depend_on_the_seed_and_not_on_the_workers():
     assert run_cell(cell, 40, seed=1).figures != serial
 
 
-def test_only_a_narrow_miss_gets_more_replicates():
-    def replicates(band):
-        cell = Cell("coin", lambda rng: {"hit": Hit(rng.random() < 0.5)}, targets={"hit": band})
-        return run_cell(cell, 100, settle=300)
+def test_a_cell_gets_its_own_replicates_whether_it_passes_or_not():
+    def coin(*band):
+        targets = {"hit": Target(band=band)}
+        return Cell(
+            "coin", lambda rng: {"hit": Hit(rng.random() < 0.5)}, 200, targets, replicates=90
+        )
 
-    first = replicates(Target(band=(0, 100)))
-    assert first.replicates == 100
-    assert replicates(Target(band=(first.figures["hit"].value + 5, 100))).replicates == 300
-    assert replicates(Target(band=(99, 100))).replicates == 100
+    passed = run_cell(coin(0, 100))
+    missed = run_cell(coin(passed.figures["hit"].value + 1, 100))
+    assert passed.replicates == missed.replicates == 90
 
 
 def test_every_replicate_is_accounted_for():

@@ -42,8 +42,7 @@ def main(arguments=None):
     add = parser.add_argument
     add("study", nargs="*", help=f"any of {', '.join(study_names())}; by default all")
     add("--output", type=Path, required=True, help="the directory for results, one JSON a study")
-    add("--replicates", type=int, help="for each cell (default: 1000, or the study's own number)")
-    add("--settle", type=int, default=3000, help="for a cell that misses narrowly (default: 3000)")
+    add("--replicates", type=int, help="for each cell (default: its own number)")
     add("--n-jobs", type=int, default=1, help="joblib workers; results do not depend on it")
     add("--cells", default="", metavar="PATTERN", help="a regular expression for 'table: name'")
     add("--seed", type=int, default=0, help="another seed gives independent replicates")
@@ -67,8 +66,7 @@ def main(arguments=None):
         if options.show:
             result = read_results(options.output, study).get(cell_key(cell))
         else:
-            replicates = options.replicates or getattr(load_study(study), "REPLICATES", 1000)
-            result = run_cell(cell, replicates, options.n_jobs, options.seed, options.settle)
+            result = run_cell(cell, options.replicates, options.n_jobs, options.seed)
             save_result(options.output, study, cell, result)
         lines = describe(cell, result) if result else [f"{cell_key(cell)}  [not run]"]
         print(*lines, sep="\n", flush=True)

@@ -40,9 +40,11 @@ class Cell:
     """About how many rows outlive t0. Under 200, coverage has the wider band."""
     targets: Mapping[str, Target] = field(default_factory=dict)
     note: str = ""
-    """Why the cell misses, and what a user should do there."""
+    """Why the cell misses by more than chance, and what a user should do there."""
     table: str = ""
     """The heading of the table that shows this cell, with one column an outcome."""
+    replicates: int = 1000
+    """Set by the cell's cost, and the same whether it passes or not."""
 
     def target(self, outcome):
         return self.targets.get(outcome, Target())

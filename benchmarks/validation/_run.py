@@ -35,14 +35,11 @@ def generator(cell, index, seed=0):
     return np.random.default_rng([seed, zlib.crc32(cell_key(cell).encode()), index])
 
 
-def run_cell(cell, replicates, n_jobs=None, seed=0, settle=0):
-    """Run a cell. If it misses by no more than chance would explain, go on to `settle` in all."""
-    run = partial(Workers(n_jobs).map, partial(_replicate, cell, seed), label=cell.name)
-    runs = run(range(replicates))
-    result = _summarize(cell, runs, seed)
-    if settle > replicates and any(cell.nearly_met(*named) for named in result.figures.items()):
-        return _summarize(cell, runs + run(range(replicates, settle)), seed)
-    return result
+def run_cell(cell, replicates=None, n_jobs=None, seed=0):
+    """Run a cell, by default with its own number of replicates."""
+    indexes = range(replicates or cell.replicates)
+    runs = Workers(n_jobs).map(partial(_replicate, cell, seed), indexes, label=cell.name)
+    return _summarize(cell, runs, seed)
 
 
 def _summarize(cell, runs, seed):

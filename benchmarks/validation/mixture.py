@@ -78,6 +78,7 @@ def cell(name, lifetimes, follow_up):
         f"{name}, followed up to {follow_up}",
         partial(replicate, lifetimes=lifetimes, follow_up=follow_up, truths=truths),
         targets=dict.fromkeys(truths, Target(judged=False)),
+        replicates=REPLICATES,
     )
 
 
