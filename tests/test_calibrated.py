@@ -87,7 +87,7 @@ def test_the_incidence_of_a_cause_is_corrected():
 def test_a_right_model_on_coarse_times_is_left_alone():
     time = np.random.default_rng(0).geometric(0.3, N_ROWS)
     table = calibrated(KaplanMeierQRL(), None, time).calibration_
-    assert_allclose(table["corrected"], table["nominal"], atol=0.01)
+    assert_allclose(table["corrected"], table["quantile"], atol=0.01)
 
 
 def test_levels_beyond_follow_up_keep_the_models_shape_with_a_warning():

@@ -113,13 +113,13 @@ def test_an_effect_that_is_not_reached_is_marked_and_not_drawn():
         ({"column": "size", "by": "age"}, "can show 1 to 12"),
         ({"column": "age", "at": {"size": "huge"}}, "unseen at fit"),
         ({"column": "age", "values": []}, "values must"),
-        ({"column": "age", "model": KaplanMeierQRL().fit(None, Y)}, "regression"),
-        ({"column": "age", "model": CoxQRL()}, "not fitted"),
+        ({"column": "age", "estimator": KaplanMeierQRL().fit(None, Y)}, "regression"),
+        ({"column": "age", "estimator": CoxQRL()}, "not fitted"),
     ],
 )
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
-        plot_effect(**{"model": COX, "X": X.assign(unused=0), "ax": axes()} | options)
+        plot_effect(**{"estimator": COX, "X": X.assign(unused=0), "ax": axes()} | options)
 
 
 def test_a_forest_has_references_short_labels_and_even_decimals():

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 from sklearn.base import clone
 
-from qrlearn._axes import MOST_CURVES, group_numbers
+from qrlearn._axes import COLUMNS, MOST_CURVES, group_numbers
 from qrlearn._comparison.fits import check_options
 from qrlearn._comparison.groups import compare_groups
 from qrlearn._comparison.results import method_line
@@ -27,7 +27,7 @@ from qrlearn._inference.variance import cluster_correlation, correlation_of
 from qrlearn._parallel import one_blas_thread
 from qrlearn._paths.bands import band_level, sidak_level
 from qrlearn._paths.cells import read_grid, report
-from qrlearn._paths.drawing import COLUMNS, AtRisk, Curve, draw_paths
+from qrlearn._paths.drawing import AtRisk, Curve, draw_paths
 from qrlearn._paths.fitting import fit_path
 from qrlearn._paths.path import ResidualLifePath
 from qrlearn._paths.table import ResidualLifeTable
@@ -164,7 +164,7 @@ class PathComparison(Stored):
         return repr(self._printed())
 
     def _repr_html_(self) -> str:
-        return self._printed().html()
+        return self._printed()._repr_html_()
 
 
 @public_call

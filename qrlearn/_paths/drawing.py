@@ -1,4 +1,4 @@
-"""Drawing curves with their pointwise intervals and bands."""
+"""Drawing paths: their panels, their curves and the numbers at risk."""
 
 import math
 from collections.abc import Sequence
@@ -9,14 +9,12 @@ import numpy as np
 import pandas as pd
 
 from qrlearn._axes import (
-    band_opacity,
+    draw_curves,
     draw_legend,
-    frame_limits,
     get_axes,
     group_style,
     legend_above,
     set_labels,
-    use_ratio_scale,
     width_in_inches,
     with_unit,
     write_below,
@@ -24,9 +22,6 @@ from qrlearn._axes import (
 from qrlearn._data.options import check_choice
 from qrlearn._utils import Array
 
-COLUMNS = ["estimate", "lower", "upper", "band_lower", "band_upper"]
-_POINTWISE_OPACITY = 0.22
-_MOST_MARKERS = 25  # on one curve; more would merge into a thick line
 _INCHES_A_GROUP = 0.2  # for its numbers at risk and its share of the legend
 _DIGITS_AN_INCH = 12  # in small type, with room to spare
 
@@ -111,93 +106,6 @@ def draw_paths(
     return ax
 
 
-def draw_curves(
-    ax: Any,
-    lines: Sequence[tuple[str, pd.DataFrame, dict[str, str]]],
-    against: str,
-    level: float | None,
-    *,
-    null: float | None = None,
-    log: bool = False,
-    floor: float | None = None,
-    joined: bool = True,
-) -> list[tuple[str, Any]]:
-    """Draw named and styled tables, and return the keys of their legend.
-
-    A table has the first three of `COLUMNS` or all five. An open end runs off the frame. A point
-    without an estimate is marked at the top, and never among the values. Points that are not
-    `joined` get a bar each.
-    """
-    values = np.vstack([frame.filter(COLUMNS).to_numpy() for _, frame, _ in lines])
-    low, high = _limits(values, null, log)
-    low = low if floor is None else floor
-    if log:
-        use_ratio_scale(ax, "y", low, high)
-    if null is not None:
-        ax.axhline(null, color="0.4", linewidth=0.8, zorder=1)
-    opacity, alone = band_opacity(len(lines)), len(lines) == 1
-    bottom, keys = 0 if log else -np.inf, []
-    remarks: dict[str, str] = {}
-    for place, (name, frame, style) in enumerate(lines):
-        x, color, estimate = frame[against].to_numpy(), style["color"], frame["estimate"]
-        # A quantile that is never reached still has a lower end.
-        ends = frame.filter(COLUMNS[1:]).where(estimate.notna(), axis=0).to_numpy().T
-        finite = estimate.where(frame["identified"])
-        known = finite.notna().to_numpy()
-        look: dict[str, Any] = style | {"markersize": 3.5}
-        if not joined:
-            look |= {"linestyle": "", "markersize": 5}
-        elif len(x) > _MOST_MARKERS:
-            look["markevery"] = _is_alone(known)  # such a point has no line to show it
-        keys.append((name, ax.plot(x, finite, **look)[0]))
-        if joined:
-            _shade(ax, x, ends[-2:], low, high, color, opacity, outlined=not alone)
-        else:
-            ax.vlines(x, *np.clip(ends[-2:], low, high), color=color)
-        if alone and len(ends) > 2:
-            _shade(ax, x, ends[:2], low, high, color, _POINTWISE_OPACITY)
-        aside = 6 * (place - (len(lines) - 1) / 2) * joined
-        every = math.ceil(len(x) * len(lines) / _MOST_MARKERS) if len(x) > _MOST_MARKERS else 1
-        for remark, where, edge, marker in [
-            ("Open end", known & np.isposinf(ends[-1]), 1, "^"),
-            ("Open end", known & (ends[-2] == bottom), 0, "v"),
-            ("Off the scale", known & (high < ends[-1]) & (ends[-1] < np.inf), 1, "2"),
-            ("Off the scale", known & (low > ends[-2]) & (ends[-2] > bottom), 0, "1"),
-            ("Not reached", ~known & estimate.notna(), 1, "x"),
-            ("No estimate", estimate.isna(), 1, "$?$"),
-        ]:
-            if where.any():
-                _mark(ax, x[where][::every], edge, aside, marker, color)
-                remarks.setdefault(remark, marker)
-    ax.set_ylim(low, high)
-    along = lines[0][1][against]
-    ax.update_datalim([(along.min(), low), (along.max(), low)])  # with the unidentified cells
-    ax.autoscale_view(scaley=False)
-    color = lines[0][2]["color"] if alone else "0.3"
-    shades = {"pointwise": opacity}
-    if values.shape[1] == len(COLUMNS):
-        shades = {"pointwise": opacity + _POINTWISE_OPACITY} if alone else {}
-        shades["simultaneous"] = opacity
-    if level is not None:
-        keys += _interval_keys(shades if joined else None, level, color, outlined=not alone)
-    return keys + _remark_keys(remarks, color)
-
-
-def _limits(values: Array, null: float | None, log: bool) -> tuple[float, float]:
-    """Frame every estimate, but let no very wide interval flatten the rest."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        width = np.diff(np.log(values[:, 1:3]) if log else values[:, 1:3]).ravel()
-    bounded = width[np.isfinite(width)]
-    usual = width <= 4 * (np.median(bounded) if len(bounded) else 0.0)
-    half_open = values[np.isinf(width), 1:3].ravel()
-    main = np.r_[values[:, 0], values[usual, 1:3].ravel(), half_open]
-    # An open end needs room to show that it is open.
-    room = values[:, 1:]
-    if np.isposinf(room).any():
-        room = np.append(room, 1.2 * main[np.isfinite(main)].max(initial=0.0))
-    return frame_limits(main, room, null, log)
-
-
 def _split(curves: Sequence[Curve], against: str) -> list[tuple[str, pd.DataFrame, dict[str, str]]]:
     """Split each table by the other axis. Colour tells the tables apart, if there are several."""
     other, lines = "quantile" if against == "t0" else "t0", []
@@ -210,69 +118,6 @@ def _split(curves: Sequence[Curve], against: str) -> list[tuple[str, pd.DataFram
             style = group_style(number, k) if several else group_style(number + k)
             lines.append((", ".join(names) or "Estimate", part, style))
     return lines
-
-
-def _shade(
-    ax: Any,
-    x: Array,
-    ends: Array,
-    low: float,
-    high: float,
-    color: str,
-    alpha: float,
-    outlined: bool = False,
-) -> None:
-    """Fill a band. Thin edges let the eye follow one that overlaps others."""
-    from matplotlib.collections import LineCollection
-
-    bottom = np.where(np.isneginf(ends[0]) | ((ends[0] == 0) & (low > 0)), low, ends[0])
-    bottom = np.minimum(bottom, high)
-    top = np.where(np.isposinf(ends[1]), high, ends[1])
-    ax.fill_between(x, bottom, top, color=color, alpha=alpha, linewidth=0)
-    alone = _is_alone(~np.isnan(top))  # a single cell has no area to fill
-    ax.vlines(x[alone], bottom[alone], top[alone], color=color, alpha=0.3, linewidth=6)
-    if outlined:
-        edges = [np.column_stack([x, edge]) for edge in (bottom, top)]
-        ax.add_collection(LineCollection(edges, colors=color, linewidths=0.6, alpha=0.7), False)
-
-
-def _is_alone(known: Array) -> Array:
-    padded = np.r_[False, known, False]
-    return known & ~padded[:-2] & ~padded[2:]
-
-
-def _mark(ax: Any, x: Array, edge: float, aside: float, marker: str, color: str) -> None:
-    """Put marks on the lower (0) or upper (1) edge, `aside` points along so that all show."""
-    from matplotlib.transforms import offset_copy
-
-    shifted = offset_copy(ax.get_xaxis_transform(), ax.figure, x=aside, units="points")
-    style = {"color": color, "markersize": 5, "clip_on": False, "zorder": 3, "linestyle": ""}
-    ax.plot(x, np.full(len(x), edge), marker=marker, transform=shifted, **style)
-
-
-def _interval_keys(
-    shades: dict[str, float] | None, level: float, color: str, outlined: bool
-) -> list[tuple[str, Any]]:
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
-
-    if shades is None:
-        bar = Line2D([], [], color=color, marker="|", markersize=10, markeredgewidth=1.5, ls="")
-        return [(f"{100 * level:g}% interval", bar)]
-    edge: dict[str, Any] = {"edgecolor": color, "linewidth": 0.6 * outlined}
-    return [
-        (f"{100 * level:g}% {kind}", Patch(facecolor=(color, alpha), **edge))
-        for kind, alpha in shades.items()
-    ]
-
-
-def _remark_keys(remarks: dict[str, str], color: str) -> list[tuple[str, Any]]:
-    from matplotlib.lines import Line2D
-
-    return [
-        (remark, Line2D([], [], color=color, marker=marker, markersize=5, linestyle=""))
-        for remark, marker in remarks.items()
-    ]
 
 
 def _margin(groups: Sequence[AtRisk]) -> float:

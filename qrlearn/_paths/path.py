@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrlearn._axes import MOST_CURVES
+from qrlearn._axes import COLUMNS, MOST_CURVES
 from qrlearn._compat import Stored
 from qrlearn._data.calls import public_call
 from qrlearn._data.columns import count_rows, for_any_model
@@ -16,7 +16,7 @@ from qrlearn._inference.quantities import Quantities
 from qrlearn._parallel import Workers, one_blas_thread
 from qrlearn._paths.bands import band_level, correlations
 from qrlearn._paths.cells import Cell, report
-from qrlearn._paths.drawing import COLUMNS, AtRisk, Curve, draw_paths, panels, residual_life_label
+from qrlearn._paths.drawing import AtRisk, Curve, draw_paths, panels, residual_life_label
 from qrlearn._utils import Array, Notes, held_warnings, listing, warn
 from qrlearn.exceptions import NotIdentifiedError
 

@@ -26,10 +26,6 @@ from qrlearn.exceptions import NotIdentifiedError
 class ResidualLifeTable(Summary):
     """A summary in which counts are whole, and an infinite residual life is put into words."""
 
-    def html(self) -> str:
-        """Return what a notebook shows."""
-        return self._repr_html_()
-
     def _cell(self, value: Any, column: Any) -> str:
         if isinstance(value, float):
             if column in ("at_risk", "events") and value % 1 == 0:

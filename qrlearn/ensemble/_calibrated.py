@@ -62,11 +62,11 @@ class CalibratedQRL(SurvivalFunctionMixin, CumulativeIncidenceMixin):
         A qrlearn model that has ``predict_interval``, or a pipeline that ends in one; by default
         ``BoostedQRL()``. Copies are fitted. If its ``random_state`` is None, it gets a seed from
         this estimator's.
+    t0, quantile, cause : optional
+        By default those of ``estimator``. A value given here replaces its own.
     cv : int or splitter, default=5
         The number of folds, which share out the events and keep each cluster whole. A splitter
         must hold out every row once, and gets the clusters as ``groups``.
-    t0, quantile, cause : optional
-        By default those of ``estimator``. A value given here replaces its own.
     n_jobs : int, optional
         The number of joblib workers for the folds. It never changes a result.
     random_state : int, RandomState or Generator, optional
@@ -78,8 +78,8 @@ class CalibratedQRL(SurvivalFunctionMixin, CumulativeIncidenceMixin):
     estimator_ : estimator or pipeline
         The model fitted to all rows, without the correction.
     calibration_ : pandas.DataFrame
-        For some ``nominal`` quantiles of that model, the share of the held-out survivors who were
-        ``observed`` to fail before them, and the ``corrected`` share that is used. The last row is
+        For each listed ``quantile`` of that model, the share of the held-out survivors who were
+        ``observed`` to fail before it, and the ``corrected`` share that is used. The last row is
         the highest level that follow-up can check.
 
     See Also
@@ -102,20 +102,20 @@ class CalibratedQRL(SurvivalFunctionMixin, CumulativeIncidenceMixin):
     def __init__(
         self,
         estimator: Any = None,
-        cv: Any = 5,
         *,
         t0: float | None = None,
         quantile: float | None = None,
         cause: int | None = None,
+        cv: Any = 5,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int | None = None,
     ) -> None:
         self.estimator = estimator
-        self.cv = cv
         self.t0 = t0
         self.quantile = quantile
         self.cause = cause
+        self.cv = cv
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -183,7 +183,7 @@ class CalibratedQRL(SurvivalFunctionMixin, CumulativeIncidenceMixin):
         hazards = np.column_stack(
             [self._correction.edges, self._correction.observed, self._correction.mapped]
         )[1:]
-        columns = ["nominal", "observed", "corrected"]
+        columns = ["quantile", "observed", "corrected"]
         self.calibration_ = pd.DataFrame(-np.expm1(-hazards), columns=columns)
 
     def _held_out(self, sample: Sample) -> Array:

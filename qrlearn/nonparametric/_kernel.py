@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from qrlearn._axes import COLORS, get_axes, legend_above, set_labels, with_unit
+from qrlearn._axes import (
+    draw_curves,
+    draw_rug,
+    get_axes,
+    group_style,
+    legend_above,
+    pointwise_curve,
+    set_labels,
+    with_unit,
+)
 from qrlearn._data.calls import public_call
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
@@ -30,7 +39,6 @@ _PERCENTILES = (25, 50, 75)
 _ONE_WINDOW = 1.7
 _PLOT_POINTS = 101
 _PLOT_TAIL = 0.025  # of the markers on each side are not drawn: their windows are one-sided
-_LONGEST_RUG = 500
 
 
 @fill_docstring()
@@ -212,19 +220,20 @@ class KernelQRL(SurvivalFunctionMixin, HazardCurvesQRL):
     def plot(
         self,
         *,
-        confidence_level: float = 0.95,
+        confidence_level: float | None = 0.95,
         method: str | None = None,
         unit: str | None = None,
         ax: Any = None,
     ) -> Any:
         """Draw residual life against the marker, with pointwise intervals and a rug of survivors.
 
-        The curve spans the middle 95% of the survivors' markers. It has a gap where the quantile
-        is not reached, and an open interval runs off the top.
+        The curve spans the middle 95% of the survivors' markers. A quantile that is not reached
+        and an open interval are marked at the top.
 
         Parameters
         ----------
-        %(confidence_level)s
+        confidence_level : float or None, default=0.95
+            The coverage of the band at each point. With None there is no band.
         %(method)s
         unit : str, optional
             The unit of time, for the axis label.
@@ -239,22 +248,20 @@ class KernelQRL(SurvivalFunctionMixin, HazardCurvesQRL):
         marker, weight = self._curves.sample.X[:, 0], self._curves.sample.weight
         shares = np.linspace(_PLOT_TAIL, 1 - _PLOT_TAIL, _PLOT_POINTS)
         grid = np.unique(marker[(weight.cumsum() / weight.sum()).searchsorted(shares)])
-        estimate = self._predict(grid[:, None])
-        lower, upper = self._intervals(self._predictions(grid[:, None]), confidence_level, method).T
-        shown = np.r_[estimate, lower, upper]
-        top = 1.08 * (shown[np.isfinite(shown)].max(initial=0.0) or 1.0)
+        values = np.full((len(grid), 3), np.nan)
+        values[:, 0] = self._predict(grid[:, None])
+        if confidence_level is not None:
+            asked = self._predictions(grid[:, None])
+            values[:, 1:] = self._intervals(asked, confidence_level, method)
 
-        ax = get_axes(ax)
-        line = np.where(np.isinf(estimate), np.nan, estimate)
-        ax.plot(grid, line, color=COLORS[0], label="Estimate")
-        band = {"alpha": 0.2, "linewidth": 0, "label": f"{100 * confidence_level:g}% interval"}
-        ax.fill_between(grid, lower, np.minimum(upper, 2 * top), color=COLORS[0], **band)
-        rug = marker[(marker >= grid[0]) & (marker <= grid[-1])][:: 1 + len(marker) // _LONGEST_RUG]
-        ax.plot(rug, np.zeros(len(rug)), marker=2, linestyle="", color="0.3", alpha=0.4)
-        ax.set_ylim(0, top)
+        ax, curve = get_axes(ax), pointwise_curve(grid, values)
+        keys = draw_curves(
+            ax, [("Estimate", curve, group_style(0))], "x", confidence_level, floor=0.0
+        )
+        draw_rug(ax, marker, grid)
         what = f"{describe(self, self._estimand)} at t0 = {self._estimand.t0:g}"
         set_labels(ax, self._feature_names[0], with_unit(what, unit))
-        legend_above(ax)
+        legend_above(ax, keys)
         return ax
 
 

@@ -52,10 +52,10 @@ class ParametricCompetingRisksQRL(CumulativeIncidenceMixin, MaximumLikelihoodQRL
     link : {"ph", "po", "odds_rate"}, default="ph"
         Proportional hazards (α → 0), proportional odds (α = 1), or an estimated α for each cause.
         In the cause-specific form it gives the cumulative hazard ``log(1 + α exp(β'z) H(t)) / α``.
-    %(resampling)s
     n_knots : int, default=2
         The number of inner knots of each cause's "spline".
     %(formula)s
+    %(resampling)s
 
     Attributes
     ----------
@@ -96,12 +96,12 @@ class ParametricCompetingRisksQRL(CumulativeIncidenceMixin, MaximumLikelihoodQRL
         distribution: str = "gompertz",
         parameterization: str = "direct",
         link: str = "ph",
+        n_knots: int = 2,
+        formula: str | None = None,
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int | None = None,
-        n_knots: int = 2,
-        formula: str | None = None,
     ) -> None:
         self.t0 = t0
         self.quantile = quantile
@@ -109,12 +109,12 @@ class ParametricCompetingRisksQRL(CumulativeIncidenceMixin, MaximumLikelihoodQRL
         self.distribution = distribution
         self.parameterization = parameterization
         self.link = link
+        self.n_knots = n_knots
+        self.formula = formula
         self.n_resamples = n_resamples
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
-        self.n_knots = n_knots
-        self.formula = formula
 
     def _fit(self, sample: Sample) -> None:
         distribution = choose_distribution(self.distribution, self.n_knots)

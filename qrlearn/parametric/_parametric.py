@@ -65,10 +65,10 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
     landmark : bool, default=False
         Fit the remaining time of those who outlive ``t0``, instead of the whole lifetime. The
         model then assumes nothing about earlier times, and cannot predict from them.
-    %(resampling)s
     n_knots : int, default=2
         The number of inner knots of "spline". With none it is the Weibull distribution.
     %(formula)s
+    %(resampling)s
 
     Attributes
     ----------
@@ -122,24 +122,24 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
         distribution: str = "weibull",
         effect: str = "aft",
         landmark: bool = False,
+        n_knots: int = 2,
+        formula: str | None = None,
         n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int | None = None,
-        n_knots: int = 2,
-        formula: str | None = None,
     ) -> None:
         self.t0 = t0
         self.quantile = quantile
         self.distribution = distribution
         self.effect = effect
         self.landmark = landmark
+        self.n_knots = n_knots
+        self.formula = formula
         self.n_resamples = n_resamples
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
-        self.n_knots = n_knots
-        self.formula = formula
 
     def _fit(self, sample: Sample) -> None:
         distribution = choose_distribution(self.distribution, self.n_knots)

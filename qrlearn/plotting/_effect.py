@@ -12,10 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 from qrlearn._axes import (
     AS_WRITTEN,
     MOST_CURVES,
+    draw_curves,
+    draw_rug,
     get_axes,
     group_numbers,
     group_style,
     legend_above,
+    pointwise_curve,
     set_labels,
     width_in_inches,
     write_below,
@@ -28,13 +31,12 @@ from qrlearn._data.vectors import NUMERIC, as_series, is_blank, kind_of, read_la
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._estimators.view import ModelView
-from qrlearn._paths.drawing import COLUMNS, draw_curves, residual_life_label
-from qrlearn._utils import Array, brief, listing
+from qrlearn._paths.drawing import residual_life_label
+from qrlearn._utils import brief, listing
 
 _POINTS = 40  # draw a smooth enough curve; each can cost the inversion of a test
 _FEW_VALUES = 5  # a column with no more is drawn as levels, since nothing lies between them
 _TAIL = 0.01  # of the rows at each end are left out: a few outliers would take up the axis
-_MOST_TICKS = 200  # in the rug; more would merge
 _MOST_LEVELS = 30  # their names no longer fit under the axis
 _MOST_HELD = 8  # columns named in the caption
 _LETTERS_AN_INCH = 15  # in the caption
@@ -44,7 +46,7 @@ _SPREAD = 0.5  # of the distance between levels, over which the groups' bars sta
 @public_call
 @fill_docstring()
 def plot_effect(
-    model: Any,
+    estimator: Any,
     X: Any,
     column: str | int,
     *,
@@ -64,7 +66,7 @@ def plot_effect(
 
     Parameters
     ----------
-    model : estimator
+    estimator : estimator
         A fitted regression, a pipeline that ends in one, or a fitted search over either.
     X : array-like or data frame of shape (n_samples, n_features)
         Rows in the form that the model takes, usually those of the fit.
@@ -100,7 +102,7 @@ def plot_effect(
     >>> plot_effect(model, X, "age", by="sex", unit="years").get_ylabel()
     'Median residual life (years)'
     """
-    final, is_piped = _unwrap(model)
+    final, is_piped = _unwrap(estimator)
     view, table = ModelView(final), as_table(X)
     frame = pd.DataFrame(table).set_axis(column_names(table), axis=1)
     if not len(frame):
@@ -126,7 +128,7 @@ def plot_effect(
         {c: _like(frame[c], varied.get(c, [typical[c]] * size)) for c in frame.columns}
     )
     rows = rows.set_axis(table.columns, axis=1) if hasattr(table, "columns") else rows.to_numpy()
-    rows = last_step(model, rows)[1]
+    rows = last_step(estimator, rows)[1]
     found = np.full((size, 3), np.nan)
     found[:, 0] = final.predict(rows)
     if level is not None:
@@ -137,13 +139,12 @@ def plot_effect(
     for k, (label, part) in enumerate(zip(labels, np.split(found, len(labels)), strict=True)):
         aside = _SPREAD * (k - (len(labels) - 1) / 2) / len(labels)
         x = np.array(grid, dtype=float) if joined else np.arange(len(grid)) + aside
-        curve = pd.DataFrame(part, columns=COLUMNS[:3]).assign(x=x, identified=part[:, 0] < np.inf)
-        style = group_style(numbers[k])
+        curve, style = pointwise_curve(x, part), group_style(numbers[k])
         lines.append(("Estimate" if group is None else _stated(group, label), curve, style))
     ax = get_axes(ax)
     keys = draw_curves(ax, lines, "x", level, floor=0.0, joined=joined)
     if joined:
-        _draw_rug(ax, frame[name].dropna().to_numpy(float), grid)
+        draw_rug(ax, frame[name].dropna().to_numpy(float), grid)
     else:
         ax.set_xticks(range(len(grid)), [_shown(value) for value in grid], **AS_WRITTEN)
         ax.set_xlim(-0.5, len(grid) - 0.5)
@@ -255,14 +256,6 @@ def _shown(value: Any) -> str:
 
 def _stated(name: str, value: Any) -> str:
     return f"{name} = {_shown(value)}"
-
-
-def _draw_rug(ax: Any, observed: Array, grid: list[Any]) -> None:
-    """Show where the rows lie, by evenly spaced ranks of them."""
-    observed = np.sort(observed[(grid[0] <= observed) & (observed <= grid[-1])])
-    ticks = observed[:: 1 + len(observed) // _MOST_TICKS]
-    style = {"color": "0.3", "alpha": 0.35, "linewidth": 0.7}
-    ax.vlines(ticks, 0, 0.025, transform=ax.get_xaxis_transform(), **style)
 
 
 def _write_caption(ax: Any, held: list[str]) -> None:

@@ -56,16 +56,16 @@ class CoxQRL(
     ----------
     %(t0)s
     %(quantile)s
+    cause : int, optional
+        Under competing risks, the cause of interest, numbered as in ``make_target``. Every cause
+        gets a Cox model of its own hazard, and the quantile is that of this cause's cumulative
+        incidence, which depends on them all.
     landmark : bool, default=False
         Fit the survivors at ``t0`` alone, so that the hazards need be proportional only from
         then on.
     strata : column or list of columns, optional
         Each combination of their values gets a baseline H of its own, and they get no
         coefficients. Hazards then need be proportional only within a stratum.
-    cause : int, optional
-        Under competing risks, the cause of interest, numbered as in ``make_target``. Every cause
-        gets a Cox model of its own hazard, and the quantile is that of this cause's cumulative
-        incidence, which depends on them all.
     %(penalty)s
     %(formula)s
     %(resampling)s
@@ -105,9 +105,9 @@ class CoxQRL(
         *,
         t0: float = 0.0,
         quantile: float = 0.5,
+        cause: int | None = None,
         landmark: bool = False,
         strata: Any = None,
-        cause: int | None = None,
         alpha: float | str = 0.0,
         l1_ratio: float = 0.0,
         formula: str | None = None,
@@ -118,9 +118,9 @@ class CoxQRL(
     ) -> None:
         self.t0 = t0
         self.quantile = quantile
+        self.cause = cause
         self.landmark = landmark
         self.strata = strata
-        self.cause = cause
         self.alpha = alpha
         self.l1_ratio = l1_ratio
         self.formula = formula
