@@ -1,6 +1,6 @@
 """The checked rows of a study, and the survivors at t0."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -198,16 +198,26 @@ class Sample:
 
         The numbering ignores row order and the split of a weight over repeated rows.
         """
-        # Rounding joins equal rows that a matrix product has parted in their last digits.
-        low, high = np.fmin.reduce(self.X), np.fmax.reduce(self.X)
-        X = np.where(np.isnan(self.X), -1.0, divide(self.X - low, high - low).round(9))
-        bounds = [self.time] if self.lower is None else [self.time, self.lower]
-        table = np.column_stack([*bounds, self.event, self.entry, X])
-        order = np.lexsort(table.T[::-1])
-        new = np.r_[True, (np.diff(table[order], axis=0) != 0).any(axis=1)]
+        order, is_new = np.arange(len(self)), np.arange(len(self)) == 0
+        for key in self._sorting_keys():  # each sorts only the rows that are tied on those before
+            tied = np.flatnonzero(~(is_new & np.roll(is_new, -1)))
+            if not len(tied):
+                break
+            values = key[order[tied]]
+            within = np.lexsort([values, is_new[tied].cumsum()])
+            order[tied], values = order[tied[within]], values[within]
+            is_new[tied[1:]] |= values[1:] != values[:-1]
         group = np.empty(len(self), dtype=np.intp)
-        group[order] = np.cumsum(new) - 1
-        return order[new], group
+        group[order] = np.cumsum(is_new) - 1
+        return order[is_new], group
+
+    def _sorting_keys(self) -> Iterator[Array]:
+        bounds = [self.time] if self.lower is None else [self.time, self.lower]
+        yield from (*bounds, self.event, self.entry)
+        for column in map(np.ascontiguousarray, self.X.T):
+            # Rounding joins equal rows that a matrix product has parted in their last digits.
+            low, high = np.fmin.reduce(column), np.fmax.reduce(column)
+            yield np.where(np.isnan(column), -1.0, divide(column - low, high - low).round(9))
 
 
 def structured(columns: dict[str, Array]) -> Array:

@@ -76,8 +76,10 @@ def is_first(following: Array) -> Array:
 
 def check_unmarked(entry: Array, time: Array, event: Array) -> None:
     """Warn if rows without a cluster enter just as censored ones end, more than ties explain."""
-    late, ends = entry[entry > 0], time[event == 0]
-    if not (len(late) and np.isin(late, ends).any()):
+    if not entry.any():
+        return
+    late, ends = np.sort(entry[entry > 0]), np.sort(time[event == 0])  # sorted, to search in cache
+    if (ends.searchsorted(late) == ends.searchsorted(late, "right")).all():
         return
     grid = np.unique(np.r_[0.0, late, time])
     tick = np.diff(grid).min()

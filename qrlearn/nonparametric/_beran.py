@@ -11,30 +11,49 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample, Sampling
+from qrlearn._survival.augmentation import blocks
 from qrlearn._survival.curve import TOUCH, Curve
 from qrlearn._survival.incidence import IncidenceCurve
-from qrlearn._survival.risk import RiskTable, running_sum
+from qrlearn._survival.risk import RiskTable, distinct_values, running_sum, sorting_order
 from qrlearn._utils import Array, brief, divide
 
-_NEIGHBOURS = np.arange(-1, 3)[:, None]  # centres are half a bandwidth apart
+_NEIGHBOURS = np.arange(-1, 3)  # centres are half a bandwidth apart
 _ROUNDING = 1e-9  # a kernel weight below this is a row on the window's very edge
 _WIDER = 5  # how much farther to look for rows to follow, once a window has run out
 _N_CANDIDATES = 16  # bandwidths; the criterion is flat, so a coarse grid loses little
 _N_PERIODS = 3  # lets the marker's effect change over time, with many events in each
+_BLOCK = 4096  # rows at a time, which stay in cache
 
 
 def _kernel_shares(marker: Array, bandwidth: float) -> tuple[Array, Array]:
-    """Return each row's four windows and its Epanechnikov share in each, as (4, n) arrays."""
+    """Return the first of each row's four windows, and its Epanechnikov share in each.
+
+    `marker` must be sorted.
+    """
     position = 2 * marker / bandwidth
     cell = np.floor(position)
-    kernel = 1 - ((position - cell - _NEIGHBOURS) / 2) ** 2
-    kernel[kernel < _ROUNDING] = 0.0
-    cells, index = np.unique(cell, return_inverse=True)
-    number = np.cumsum(np.r_[1, np.minimum(np.diff(cells), 4)]).astype(np.intp)  # close the gaps
-    return number[index] + _NEIGHBOURS, kernel / kernel.sum(axis=0)
+    share = np.empty((len(marker), len(_NEIGHBOURS)))
+    for rows in blocks(len(marker), _BLOCK):
+        kernel = 1 - ((position[rows] - cell[rows] - _NEIGHBOURS[:, None]) / 2) ** 2
+        kernel[kernel < _ROUNDING] = 0.0
+        share[rows] = (kernel / kernel.sum(axis=0)).T
+    steps = np.minimum(np.diff(cell), len(_NEIGHBOURS))  # closes the gaps
+    return running_sum(steps).astype(np.intp), share
+
+
+def _all_windows(first: Array) -> Array:
+    """List each row's windows, row after row."""
+    return (first[:, None] + np.arange(len(_NEIGHBOURS), dtype=first.dtype)).ravel()
+
+
+def _by_row(share: Array, window: Array) -> csc_array:
+    """Return the sparse table of windows by rows, from entries in the order of `_all_windows`."""
+    starts = np.arange(0, len(window) + 1, len(_NEIGHBOURS))
+    return csc_array((share, window, starts), shape=(window.max() + 1, len(starts) - 1))
 
 
 @dataclass(frozen=True)
@@ -51,14 +70,21 @@ class _Windows:
     stop: Array
 
     @classmethod
-    def build(cls, marker: Array, failed: Array, by_time: Array, bandwidth: float) -> "_Windows":
-        """Assign the rows to windows, whose grid has a centre at a marker of 0."""
-        window, share = (part.T.ravel() for part in _kernel_shares(marker[by_time], bandwidth))
-        members = np.flatnonzero(share)
-        members = members[np.argsort(window[members], kind="stable")]
-        row, window = by_time[members // len(_NEIGHBOURS)], window[members]
-        bounds = running_sum(np.bincount(window)).astype(np.intp)
-        return cls(row, share[members], ~failed[row], bounds[window], bounds[window + 1])
+    def build(
+        cls, markers: Array, rank: Array, failed: Array, by_time: Array, bandwidth: float
+    ) -> "_Windows":
+        """Assign the rows to windows, whose grid has a centre at a marker of 0.
+
+        Each row has a `rank` among the sorted `markers`.
+        """
+        (first, share), rank = _kernel_shares(markers, bandwidth), rank[by_time]
+        window, share = _all_windows(first[rank]), share.take(rank, axis=0).ravel()
+        # Turning the table from rows to windows is a counting sort, which keeps the order of time.
+        table = _by_row(share, window).tocsr()
+        table.eliminate_zeros()
+        bounds, sizes = table.indptr.astype(np.intp), np.diff(table.indptr)
+        row, censored = by_time[table.indices], ~failed[by_time][table.indices]
+        return cls(row, table.data, censored, bounds[:-1].repeat(sizes), bounds[1:].repeat(sizes))
 
     def masses(self, weight: Array) -> Array:
         """Return the weight that comes to rest on each row.
@@ -106,9 +132,10 @@ class BeranCurve(Curve):
 
     def __init__(self, sample: Sample, t0: float, marker: Array, bandwidth: float) -> None:
         self._t0, failed = t0, sample.event > 0
-        by_time = np.lexsort((marker, ~failed, sample.time))
-        self._near = _Windows.build(marker, failed, by_time, bandwidth)
-        self._wide = _Windows.build(marker, failed, by_time, _WIDER * bandwidth)
+        (markers, rank), moment = distinct_values(marker), distinct_values(sample.time)[1]
+        by_time = np.argsort((2 * moment + ~failed) * len(markers) + rank, kind="stable")
+        self._near = _Windows.build(markers, rank, failed, by_time, bandwidth)
+        self._wide = _Windows.build(markers, rank, failed, by_time, _WIDER * bandwidth)
         self._later = by_time[sample.time[by_time] > t0]
         self._weigh(sample)
 
@@ -182,49 +209,50 @@ def choose_bandwidth(
     candidates = np.geomspace(4 * distance.max(), 2 * typical / np.sqrt(size), _N_CANDIDATES)
     score = np.zeros(_N_CANDIDATES)
     for side in filter(np.any, (marker <= 0, marker > 0)):
-        rows = np.flatnonzero(side)[np.argsort(marker[side])]
+        rows = np.flatnonzero(side)[sorting_order(marker[side])]
         table = RiskTable.build(time[rows], failed[rows], None if entry is None else entry[rows])
-        periods = _periods(table, weight[rows])
+        counts, ordered = _periods(table, weight[rows]), marker[rows]
         sampling = Sampling(weight[rows], None if cluster is None else cluster[rows])
-        score += [_left_out_likelihood(marker[rows], sampling, periods, h) for h in candidates]
+        score += [_left_out_likelihood(ordered, sampling, counts, h) for h in candidates]
     best = np.argmax(score >= score.max() - 1e-9 * size)  # of equals, the widest
     return float(candidates[best] * size ** (1 / 5 - 1 / 3))
 
 
-def _periods(table: RiskTable, weight: Array) -> list[tuple[Array, Array]]:
+def _periods(table: RiskTable, weight: Array) -> Array:
     """Split time into periods of equally many events.
 
-    For each, return every row's events and the number expected if the marker had no effect.
+    A row gets its events in each, and then the numbers expected if the marker had no effect.
     """
     deaths, lasting = table.counts(weight)
     hazard = deaths / (deaths + lasting)
     progress = divide(np.cumsum(deaths) - deaths / 2, deaths.sum())
     period = np.floor(_N_PERIODS * progress + _ROUNDING)
-    return [
-        (table.at_failure(period == k), table.while_at_risk(hazard * (period == k)))
-        for k in np.unique(period)
-    ]
+    within = period[:, None] == np.unique(period)
+    counts = [table.at_failure(within), table.while_at_risk(within * hazard[:, None])]
+    return np.ascontiguousarray(np.hstack(counts))
 
 
 def _left_out_likelihood(
-    marker: Array, sampling: Sampling, periods: list[tuple[Array, Array]], bandwidth: float
+    marker: Array, sampling: Sampling, counts: Array, bandwidth: float
 ) -> float:
-    window, share = _kernel_shares(marker, bandwidth)
-    weight, cluster = sampling.weight, sampling.cluster
-    member, one_subject = share * weight, share * np.minimum(weight, 1.0)
+    """Score sorted rows by the `_periods` of the others in their windows."""
+    first, share = _kernel_shares(marker, bandwidth)
+    weight, cluster, n_periods = sampling.weight, sampling.cluster, counts.shape[1] // 2
+    window, member = _all_windows(first), (share * weight[:, None]).ravel()
+    # Half an event, both observed and expected, keeps an empty window's ratio at 1.
+    totals = (_by_row(member, window) @ counts).T + 0.5
     if cluster is not None:
-        cell = np.unique((cluster * (window.max() + 1) + window).ravel(), return_inverse=True)[1]
-
-    def among_others(count: Array) -> Array:
-        # Half an event, both observed and expected, keeps an empty window's ratio at 1.
-        totals = np.bincount(window.ravel(), (member * count).ravel()) + 0.5
+        pairs = cluster.repeat(len(_NEIGHBOURS)) * (window.max() + 1) + window
+        pair = np.unique(pairs, return_inverse=True)[1]
+        by_pair, pair = (_by_row(member, pair) @ counts).T.copy(), pair.reshape(share.shape)
+    total, window = 0.0, window.reshape(share.shape)
+    for rows in blocks(len(marker), _BLOCK):
+        own, shares = counts[rows].T.copy(), share[rows].T.copy()
+        others = totals.take(window[rows].T, axis=1)
         if cluster is None:
-            return totals[window] - one_subject * count
-        own = np.bincount(cell, (member * count).ravel())[cell]
-        return totals[window] - own.reshape(window.shape)
-
-    total = 0.0
-    for observed, expected in periods:
-        ratio = (share * among_others(observed) / among_others(expected)).sum(axis=0)
-        total += weight @ (observed * np.log(ratio) - expected * ratio)
+            others -= own[:, None] * (shares * np.minimum(weight[rows], 1.0))
+        else:
+            others -= by_pair.take(pair[rows].T, axis=1)
+        ratio = (shares * others[:n_periods] / others[n_periods:]).sum(axis=1)
+        total += (own[:n_periods] * np.log(ratio) - own[n_periods:] * ratio).sum(0) @ weight[rows]
     return total

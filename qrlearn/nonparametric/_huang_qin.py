@@ -7,6 +7,7 @@ import numpy as np
 from qrlearn._data.sample import Sample
 from qrlearn._inference.variance import influence_covariance
 from qrlearn._survival.curve import TOUCH, Curve
+from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._survival.risk import RiskTable, distinct_values, sum_beyond, sum_by
 from qrlearn._utils import Array, divide
 
@@ -24,6 +25,12 @@ def _pooled_table(ranks: Array, sample: Sample) -> RiskTable:
     """Tabulate the backward times, all observed, followed by the forward times."""
     observed = np.r_[np.ones(len(sample), dtype=bool), sample.event > 0]
     return RiskTable.from_positions(np.arange(ranks.max(initial=-1) + 1), ranks, observed)
+
+
+def _halves(pooled: RiskTable) -> list[RiskTable]:
+    """Return the table of the backward times and that of the forward times."""
+    parts = zip(np.split(pooled.stop, 2), np.split(pooled.failed, 2), strict=True)
+    return [RiskTable(pooled.times, None, stop, failed) for stop, failed in parts]
 
 
 def _by_subject(per_duration: Array) -> Array:
@@ -85,7 +92,7 @@ class LengthBiasedCurve(Curve):
         ended, self._pool_remaining = pooled.counts(np.r_[weight, weight])
         self._pool_at_risk = ended + self._pool_remaining
         self._pool_hazard = ended / self._pool_at_risk
-        self._forward_hazard = pooled.failures(np.r_[0 * weight, weight]) / self._pool_at_risk
+        self._forward_hazard = _halves(pooled)[1].failures(weight) / self._pool_at_risk
         self._pool_survival = np.r_[1.0, np.cumprod(1 - self._pool_hazard)][before]
         # On a grid, a forward time equal to an event time stands for values on both sides of it.
         halved = self._tables.tied * np.r_[self._forward_hazard, 0.0][before] / 2
@@ -95,6 +102,13 @@ class LengthBiasedCurve(Curve):
     def stationarity_root(self) -> float:
         """Return `stationarity_root` of the sample, whose durations are already tabulated."""
         return stationarity_root(self.sample, self._tables.pooled)
+
+    def product_limit(self) -> IncidenceCurve:
+        """Return the survivors' ordinary curve under late entry, from the same table."""
+        table, alive = self._tables.watched, self.sample.time > self._t0
+        start = None if table.start is None else table.start[alive]
+        table = RiskTable(self.times, start, table.stop[alive], table.failed[alive])
+        return IncidenceCurve(self.survivors, table=table)
 
     def reweighted(self, weight: Array) -> "LengthBiasedCurve":
         return LengthBiasedCurve(self.sample.replace(weight=weight), self._t0, self._tables)
@@ -155,11 +169,11 @@ def _shifted_table(sample: Sample, shift: float) -> RiskTable:
 
 
 def _paired_log_rank(sample: Sample, table: RiskTable) -> float:
-    weight, backward = np.tile(sample.weight, 2), np.repeat([1.0, 0.0], len(sample))
-    at_risk = table.at_risk(weight)
-    hazard, share = table.failures(weight) / at_risk, table.at_risk(weight * backward) / at_risk
-    residual = table.martingale(np.ones(len(hazard)), hazard)
-    terms = _by_subject(backward * residual - table.martingale(share, hazard))
+    weight, (backward, forward) = sample.weight, _halves(table)
+    waiting = backward.at_risk(weight)
+    at_risk = waiting + forward.at_risk(weight)
+    hazard, share = table.failures(np.tile(weight, 2)) / at_risk, waiting / at_risk
+    terms = backward.martingale(1 - share, hazard) - forward.martingale(share, hazard)
     terms[np.abs(terms) < TOUCH] = 0.0
     return float(
         divide(sample.weight @ terms, np.sqrt(influence_covariance(terms, sample.sampling)))

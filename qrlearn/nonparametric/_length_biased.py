@@ -2,11 +2,8 @@
 
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
-from qrlearn._estimators.whole_curve import (
-    SurvivalFunctionMixin,
-)
+from qrlearn._estimators.whole_curve import SurvivalFunctionMixin
 from qrlearn._inference.statistic import critical_value
-from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._utils import warn
 from qrlearn.nonparametric._base import CurveQRL
 from qrlearn.nonparametric._huang_qin import LengthBiasedCurve, require_entry
@@ -79,7 +76,7 @@ class LengthBiasedQRL(SurvivalFunctionMixin, CurveQRL):
         sample = sample.joined()
         require_entry(sample, type(self).__name__)
         super()._fit(sample)
-        watched = IncidenceCurve(self._fitted_curve.survivors)
+        watched = self._fitted_curve.product_limit()
         check_late_entry(watched, self._estimand.t0, self._estimate[0])
         root = self._fitted_curve.stationarity_root()
         if root**2 > critical_value(1 - _ALARM):

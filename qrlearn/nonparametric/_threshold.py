@@ -22,6 +22,7 @@ from qrlearn._inference.variance import (
     influence_covariance,
     kept_apart,
 )
+from qrlearn._survival.risk import distinct_values
 from qrlearn._utils import Array, brief, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.nonparametric._base import unreached_message
@@ -136,7 +137,7 @@ class ThresholdQRL(InferenceMixin):
         )
         width = max(self.bandwidth_, _FINEST * np.abs(marker).max())
         # Ranks tell the distinct rows apart for the bootstrap, in any unit of the marker.
-        ranks = np.unique(marker, return_inverse=True)[1]
+        ranks = distinct_values(marker)[1]
         self._sample = rows.replace(X=ranks[:, None].astype(float))
         self._curves = [
             BeranCurve(self._sample.take(side), start, marker[side], width)
