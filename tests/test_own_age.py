@@ -173,3 +173,9 @@ def test_several_times_give_the_comparison_at_each():
     assert "Cox at t0 = 0.5" in " ".join(t.get_text() for t in table.plot().get_yticklabels())
     with pytest.raises(ValueError, match="each once"):
         compare_models(models(0.0), X, y, t0=[1, 1])
+
+
+def test_a_scorers_own_time_cannot_be_labelled_as_another():
+    X, y = load_lung(return_X_y=True)
+    with pytest.raises(ValueError, match="not to both"):
+        compare_models({"Cox": CoxQRL()}, X, y, t0=[0.0, 0.5], scoring=make_scorer(t0=1.0))

@@ -150,6 +150,13 @@ def test_weights_row_order_units_and_workers_change_nothing(monkeypatch, capsys)
     )
 
 
+def test_a_time_that_rounding_parts_from_t0_is_no_survivor():
+    times = np.arange(1, 21) * 0.1
+    assert times[2] > 0.3
+    cells = residual_life_path(KaplanMeierQRL(), None, times, t0=[0.3, 0.6]).cells
+    assert cells["survivors"].tolist() == cells["events"].tolist() == [17, 14]
+
+
 def test_each_fit_starts_from_an_adjacent_cell(monkeypatch):
     steps, finish = [], KaplanMeierQRL._fit
 

@@ -9,8 +9,8 @@ from scipy.special import ndtri
 from sklearn.base import clone
 
 from qrlearn._data import options
-from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
+from qrlearn._data.times import restore_ties
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._estimators.view import ModelView
 from qrlearn._inference.bootstrap import Bootstrap
@@ -51,6 +51,14 @@ def fit_clone(estimator: InferenceMixin, sample: Sample, **changes: Any) -> Infe
     return clone(estimator).set_params(**changes).fit(None, sample.target(), sample.weight)
 
 
+def tied_to(sample: Sample, t0: float) -> Sample:
+    """Return the rows as a fit at `t0` reads them, with a time that all but equals it at `t0`."""
+    clocks = {"time": sample.time, "entry": sample.entry, "lower": sample.lower}
+    return sample.replace(
+        **{name: restore_ties(c.copy(), t0) for name, c in clocks.items() if c is not None}
+    )
+
+
 @dataclass(frozen=True)
 class Fit:
     """A fitted model with one inference method. Values are in the user's unit of time."""
@@ -81,9 +89,7 @@ class Fit:
             except NotIdentifiedError as error:
                 raise NotIdentifiedError(f"{label}: {error}") from error
         t0 = view.estimand.t0
-        with held_warnings():  # the fit has said the same
-            rows = read_sample(sample.target(), sample.weight, t0=t0, intervals=True)
-        survivors, events = rows.census(t0, view.estimand.cause or 1)
+        survivors, events = tied_to(sample, t0).census(t0, view.estimand.cause or 1)
         row = {
             "survivors": survivors,
             "events": events,

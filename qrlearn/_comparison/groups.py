@@ -118,6 +118,23 @@ def compare_groups(
     >>> compare_groups(KaplanMeierQRL(), times, ["a"] * 5 + ["b"] * 5).estimate
     2.0
     """
+    settings = contrast, null, strata, method, confidence_level, interpolate, sample_weight
+    return fit_comparison(estimator, y, groups, *settings)[0]
+
+
+def fit_comparison(
+    estimator: InferenceMixin,
+    y: Any,
+    groups: Any,
+    contrast: str,
+    null: float | None,
+    strata: Any,
+    method: str | None,
+    confidence_level: float,
+    interpolate: bool | None,
+    sample_weight: Any,
+) -> tuple[GroupComparison, Contrast]:
+    """Return the comparison, and for two groups the contrast that gives other intervals."""
     interpolate = check_options(estimator, "compare_groups", method, interpolate)[1]
     ratio = options.check_choice(contrast, "contrast", ("ratio", "difference")) == "ratio"
     level = options.check_probability(confidence_level, "confidence_level")
@@ -160,8 +177,8 @@ def compare_groups(
     index = pd.MultiIndex.from_tuples(list(cells), names=["stratum", "group"])
     table = pd.DataFrame([fit.row for fit in every_fit], index=index)
     details: dict[str, Any] = {}
+    overall = CommonContrast(parts) if pair and len(parts) > 1 else parts[0]
     if pair:
-        overall = parts[0] if len(parts) == 1 else CommonContrast(parts)
         ends = tuple(overall.interval(level).tolist())
         details = {"estimate": overall.estimate, "confidence_interval": ends}
         if isinstance(overall, CommonContrast):
@@ -176,7 +193,7 @@ def compare_groups(
                     "common estimate and its interval mislead. Read each stratum's in .strata."
                 )
     model, estimand = every_fit[0].view.model, every_fit[0].view.estimand
-    return GroupComparison(
+    comparison = GroupComparison(
         statistic=statistic,
         df=max(sum(part.df for part in informed), 1),
         method=method,
@@ -188,6 +205,7 @@ def compare_groups(
         null=null,
         **details,
     )
+    return comparison, overall
 
 
 def _why_not(fits: Sequence[Fit], pair: bool, contrast: str) -> str:

@@ -117,6 +117,8 @@ def kind_of(series: pd.Series) -> str:
 
 def as_floats(series: pd.Series) -> Array:
     """Return a numeric column as float64, with NaN for whatever is missing."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
+        return series.to_numpy(dtype=float)  # na_value would cost a search for missing values
     if series.dtype == object:
         series = series.where(series.notna(), np.nan)
     return series.to_numpy(dtype=float, na_value=np.nan)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from qrlearn._comparison.fits import tied_to
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
-from qrlearn._data.target import ROUNDING
 from qrlearn._data.vectors import as_series
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._estimators.view import ModelView
@@ -85,11 +85,11 @@ def head_counts(sample: Sample, t0: float, cause: int | None) -> tuple[float, fl
     Frequency weights count subjects. Sampling weights do not, so each of their rows counts once.
     An event whose interval holds `t0` may lie on either side of it, and is in neither count.
     """
-    after = t0 * (1 + ROUNDING)  # a time that only rounding parts from t0 is tied with it
-    alive = sample.counts * (sample.time > after)
-    if sample.lower is not None:
-        alive *= sample.lower >= t0 * (1 - ROUNDING)
-    return float(alive @ (sample.entry <= after)), float(alive @ (sample.event == (cause or 1)))
+    rows = tied_to(sample, t0)
+    alive = rows.counts * (rows.time > t0)
+    if rows.lower is not None:
+        alive *= rows.lower >= t0
+    return float(alive @ (rows.entry <= t0)), float(alive @ (rows.event == (cause or 1)))
 
 
 def fit_chain(

@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from qrlearn._axes import COLUMNS, MOST_CURVES, group_numbers
 from qrlearn._comparison.fits import check_options
-from qrlearn._comparison.groups import compare_groups
+from qrlearn._comparison.groups import fit_comparison
 from qrlearn._comparison.results import method_line
 from qrlearn._compat import Stored
 from qrlearn._data import options
@@ -271,12 +271,14 @@ def compare_paths(
         rows = np.isin(codes, (0, code))
         pair = pd.Categorical.from_codes(codes[rows], labels)
         compare = partial(
-            compare_groups,
+            fit_comparison,
             y=y[rows],
             groups=pair,
             contrast=contrast,
+            null=None,
             strata=None if strata is None else strata[rows],
             method=method,
+            confidence_level=confidence_level,
             interpolate=interpolate,
             sample_weight=weight[rows],
         )
@@ -290,7 +292,7 @@ def compare_paths(
         tables.append(table)
         interpolated |= smoothed
     with held_warnings() as notes:
-        own = {label: _own_values(path) for label, path in paths.items()}
+        own = {label: path._pointwise() for label, path in paths.items()}
     for note in first_of_each_kind(notes):
         if not any(note.kind in kinds for kinds in said.values()):
             note.relay()
@@ -301,10 +303,6 @@ def compare_paths(
     ]
     contrasts = pd.concat(tables, ignore_index=True)
     return PathComparison(paths, contrasts, contrast, confidence_level, interpolated)
-
-
-def _own_values(path: ResidualLifePath) -> pd.DataFrame:
-    return path.predict_frame()[COLUMNS[:3]]
 
 
 def _contrast_path(
@@ -329,7 +327,7 @@ def _contrast_path(
             with one_blas_thread():
                 band = band_level(correlate([first, second], both), level)
         models = [clone(first.estimators[cell]) for cell in both]
-        found = first._map(partial(_contrast, compare, (level, band)), models, "Contrasts")
+        found = first._map(partial(_contrast, compare, band), models, "Contrasts")
         values[both], interpolated, notes = zip(*found, strict=True)
         fresh = [[note for note in some if note.kind not in said] for some in notes]
         report([first._labels[first._fitted.index(cell)] for cell in both], fresh)
@@ -342,16 +340,14 @@ def _contrast_path(
     return table, any(interpolated)
 
 
-def _contrast(
-    compare: Any, levels: tuple[float, float], model: InferenceMixin
-) -> tuple[Array, bool, Notes]:
+def _contrast(compare: Any, band: float, model: InferenceMixin) -> tuple[Array, bool, Notes]:
     with held_warnings() as notes:
         try:
-            point, band = (compare(model, confidence_level=level) for level in levels)
+            point, contrast = compare(model)
+            ends = *point.confidence_interval, *contrast.interval(band)
         except NotIdentifiedError as error:  # a stratum can run out before its group does
             warn(str(error))
             return np.full(len(COLUMNS) + 2, np.nan), False, notes
-    ends = *point.confidence_interval, *band.confidence_interval
     homogeneity = point.homogeneity.pvalue if point.homogeneity else np.nan
     pvalues = (point.common or point).pvalue, homogeneity
     return np.array([point.estimate, *ends, *pvalues]), point.interpolated, notes

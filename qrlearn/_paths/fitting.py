@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
+from qrlearn._comparison.fits import tied_to
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
 from qrlearn._data.columns import for_any_model
@@ -169,7 +170,7 @@ def _template(estimator: InferenceMixin, method: str, highest_level: float) -> I
 
 
 def _describe(cell: Cell, sample: Sample, cause: int) -> dict[str, Any]:
-    survivors, events = sample.census(cell.t0, cause or 1)
+    survivors, events = tied_to(sample, cell.t0).census(cell.t0, cause or 1)
     return {
         "t0": cell.t0,
         "quantile": cell.quantile,

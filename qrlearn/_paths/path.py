@@ -287,7 +287,22 @@ class ResidualLifePath(Stored):
             levels = np.array([band_level(c[k][:, k], self.confidence_level) for c, k in pairs])
         if self.method == "bootstrap":  # some models refit all replicates for each level
             levels[:] = levels.max(initial=0.0)
-        task = partial(_ends, self.method, self.confidence_level, levels)
+        pointwise = np.full(len(levels), self.confidence_level)
+        return self._at_levels(estimates, known, quantities, np.array([pointwise, levels]))
+
+    def _pointwise(self) -> pd.DataFrame:
+        """Tabulate the residual life of a model without covariates, at no cost for a band."""
+        estimates, coded = self._predict(None)
+        quantities = [view.predictions(coded) for view in self._views]
+        levels = np.array([[self.confidence_level]])
+        values = self._at_levels(estimates, ~np.isnan(estimates), quantities, levels)
+        return pd.DataFrame(self._uncrossed(values).reshape(-1, 3), columns=COLUMNS[:3])
+
+    def _at_levels(
+        self, estimates: Array, known: Array, quantities: list[Quantities], levels: Array
+    ) -> Array:
+        """Follow the estimates by two ends for each row of `levels`, which has one a quantity."""
+        task = partial(_ends, self.method, levels)
         cells = list(zip(self._views, quantities, known, strict=True))
         ends, notes = zip(*self._map(task, cells, "Intervals"), strict=True)
         report(self._labels, notes)
@@ -316,18 +331,18 @@ class ResidualLifePath(Stored):
 
 
 def _ends(
-    method: str, level: float, band_levels: Array, cell: tuple[ModelView, Quantities, Array]
+    method: str, levels: Array, cell: tuple[ModelView, Quantities, Array]
 ) -> tuple[Array, Notes]:
-    """Return each known quantity's interval and band, with the warnings that they raise."""
+    """Return each known quantity's interval at each of its levels, and the warnings raised."""
     view, quantities, known = cell
-    ends = np.full((len(known), 4), np.nan)
+    ends = np.full((len(known), 2 * len(levels)), np.nan)
     with held_warnings() as notes:
         try:
-            for columns, levels in [([0, 1], np.full(len(known), level)), ([2, 3], band_levels)]:
-                for one in np.unique(levels[known]):
-                    index = np.flatnonzero(known & (levels == one))
-                    found = view.intervals(quantities.take(index), one, method)
-                    ends[index[:, None], columns] = found
+            for k, wanted in enumerate(levels):
+                for level in np.unique(wanted[known]):
+                    index = np.flatnonzero(known & (wanted == level))
+                    found = view.intervals(quantities.take(index), level, method)
+                    ends[index, 2 * k : 2 * k + 2] = found
         except NotIdentifiedError as error:
             warn(f"The intervals are nan. {error}")
     return ends, notes

@@ -74,10 +74,11 @@ def residual_life_table(
     pandas.DataFrame
         Indexed by ``group`` if there are groups, by ``t0``, and by ``quantile`` if that is a list.
         ``at_risk`` counts those under observation just after ``t0``, and ``events`` all later
-        events of interest, those of late entrants too; sampling weights do not enter the counts.
-        Then come the ``estimate``, ``lower`` and ``upper``, counted from ``t0``, and a restricted
-        mean's ``horizon``. A quantile that is not reached is ``inf``, and a fit that fails gives
-        ``nan`` and a warning. The table prints rounded, and holds the full numbers.
+        events of interest, those of late entrants too; sampling weights do not enter the counts,
+        nor does an event whose interval holds ``t0``. Then come the ``estimate``, ``lower`` and
+        ``upper``, counted from ``t0``, and a restricted mean's ``horizon``. A quantile that is not
+        reached is ``inf``, and a fit that fails gives ``nan`` and a warning. The table prints
+        rounded, and holds the full numbers.
 
     See Also
     --------

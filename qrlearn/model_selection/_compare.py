@@ -136,6 +136,11 @@ def compare_models(
         scoring = "log_likelihood" if has_intervals(data.target) else "d2_pinball"
     if isinstance(scoring, str) and scoring == "log_likelihood":
         scoring = log_likelihood_scorer
+    if t0 is not None and isinstance(scoring, Scorer) and scoring.t0 is not None:
+        raise ValueError(
+            f"The scorer has its own t0={scoring.t0!r}, so the scores would not be those at "
+            f"t0={brief(t0)}. Give t0 to compare_models or to make_scorer, not to both."
+        )
     folds = data.folds(cv)
     if data.cluster is not None:
         for named in questions.values():
@@ -224,7 +229,7 @@ def _compare(
     named: dict[str, Any],
 ) -> ModelComparison:
     """Compare the models at one time, or at each row's entry."""
-    scored_at = getattr(scoring, "t0", None) if isinstance(scoring, Scorer) else None
+    scored_at = scoring.t0 if isinstance(scoring, Scorer) else None
     if isinstance(censoring, str) and censoring == "auto":
         is_needed = not callable(scoring) and _censoring_depends_on(data, t0)
         censoring = "robust" if is_needed else "km"
@@ -291,7 +296,10 @@ def _read_scoring(scoring: Any, censoring: Any, t0: Any) -> tuple[Any, str]:
         metric, name = _METRICS[scoring]
         return make_scorer(metric, censoring=censoring, t0=t0), name
     if t0 is not None:
-        raise ValueError("A scorer has its own ages: pass t0='entry' to make_scorer.")
+        raise ValueError(
+            "t0='entry' is for a named pinball or concordance score. For a scorer, pass "
+            "t0='entry' to make_scorer."
+        )
     if not (isinstance(censoring, str) and censoring == "km"):
         raise ValueError("A scorer has its own censoring model: pass censoring to make_scorer.")
     names = (name for metric, name in _METRICS.values() if metric is getattr(scoring, "metric", 0))
