@@ -165,12 +165,16 @@ class WrappedCurves(Curves):
         return np.maximum(hazard, 0.0)
 
     def quantiles(self, X: Array, start: Array, quantile: float) -> Array:
-        remaining = np.empty(len(X))
+        return self.quantile_table(X, start, np.array([quantile]))[:, 0]
+
+    def quantile_table(self, X: Array, start: Array, quantiles: Array) -> Array:
+        remaining = np.empty((len(X), len(quantiles)))
         for rows, table in self._tables(X):
-            remaining[rows] = table.crossing(start[rows], quantile)
-        if np.isnan(remaining).any():
+            for own, quantile in zip(remaining.T, quantiles, strict=True):
+                own[rows] = table.crossing(start[rows], quantile)
+        if ended := np.count_nonzero(np.isnan(remaining).any(axis=1)):
             warn(
-                f"{type(self.model).__name__} gives {counted(np.isnan(remaining).sum())} no "
+                f"{type(self.model).__name__} gives {counted(ended)} no "
                 "chance of surviving to t0, so their remaining time is 0. Use landmark=True or a "
                 "smoother model.",
                 ExtrapolationWarning,

@@ -24,6 +24,9 @@ from qrlearn._utils import Array, listing
 from qrlearn.exceptions import NotIdentifiedError
 
 _MOST_REPEATS = 10**6  # rows that whole weights may be expanded into; more would stall most models
+# scikit-learn, SciPy and scikit-survival refuse a non-finite number with a plain ValueError.
+# It has no class or code of its own, so only this word tells it from a wrong option.
+_NOT_FINITE = "NaN"
 
 
 def comes_from(model: Any, *modules: str) -> bool:
@@ -160,14 +163,14 @@ class Adapter:
                 yield
             except failures as error:
                 said = str(error).strip()
-                if "NaN" in said and np.isnan(X).any():
+                if _NOT_FINITE in said and np.isnan(X).any():
                     raise ValueError(
                         f"X has missing (NaN) values in "
                         f"{listing(np.array(self.columns)[np.isnan(X).any(axis=0)])}, which this "
                         f"{self.name} does not take. Impute them in a step before the model."
                     ) from error
-                # SciPy and scikit-survival report a search that overflows as a plain ValueError.
-                if not (isinstance(error, self.not_converged) or "NaN" in said):
+                # Without gaps in X, it is the search that has overflowed.
+                if not (isinstance(error, self.not_converged) or _NOT_FINITE in said):
                     raise
                 raise NotIdentifiedError(
                     f"{self.name} found no solution, so no quantile can be estimated. Use fewer "

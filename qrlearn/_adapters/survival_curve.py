@@ -15,9 +15,7 @@ from qrlearn._data.options import check_choice
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.hazard_curves import HazardCurvesQRL, in_sorted_order, median_row
-from qrlearn._estimators.whole_curve import (
-    SurvivalFunctionMixin,
-)
+from qrlearn._estimators.whole_curve import SurvivalFunctionMixin
 from qrlearn._inference.quantities import Linear
 from qrlearn._utils import Array, counted, warn
 from qrlearn.exceptions import NotIdentifiedError

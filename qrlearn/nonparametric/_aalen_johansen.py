@@ -4,9 +4,7 @@ from typing import Any
 
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
-from qrlearn._estimators.whole_curve import (
-    CumulativeIncidenceMixin,
-)
+from qrlearn._estimators.whole_curve import CumulativeIncidenceMixin
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn.nonparametric._base import CurveQRL
 from qrlearn.nonparametric._late_entry import check_late_entry

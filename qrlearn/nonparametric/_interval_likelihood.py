@@ -12,6 +12,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from qrlearn._data.sample import Sample
+from qrlearn._survival.risk import distinct_values
 from qrlearn._utils import Array, warn
 from qrlearn.nonparametric._interval_information import Information, cell_sums, run_sums, running
 
@@ -58,7 +59,7 @@ class IntervalLikelihood:
         """Cut time wherever the likelihood can tell the two sides apart."""
         lower = sample.time if sample.lower is None else sample.lower
         columns = np.concatenate([sample.entry, lower, sample.time, [0.0]])
-        times, rank = np.unique(columns, return_inverse=True)
+        times, rank = distinct_values(columns)
         # An odd place is a time, and the even one before it is just before that time.
         entered, start, stop = places = (2 * rank[:-1] + 1).reshape(3, -1)
         failed = sample.event > 0

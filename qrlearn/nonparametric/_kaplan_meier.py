@@ -6,9 +6,7 @@ import numpy as np
 
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
-from qrlearn._estimators.whole_curve import (
-    SurvivalFunctionMixin,
-)
+from qrlearn._estimators.whole_curve import SurvivalFunctionMixin
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.step_test import StepTest, design_effects, score_roots, standardized
 from qrlearn._inference.variance import influence_covariance

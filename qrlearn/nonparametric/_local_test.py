@@ -18,9 +18,8 @@ def local_influence(curves: LocalCurves, asked: CurveQuantiles) -> Array:
     """Return each row's influence on the quantiles, each up to a positive factor."""
     influence = np.zeros((len(curves.sample), len(asked)))
     for rows, curve in curves.curves(asked.X, asked.start):
-        influence[np.ix_(curve.sample.rows, rows)] = curve.quantile_influence(asked.quantile)[
-            :, None
-        ]
+        own = curve.quantile_influence(asked.quantile)
+        influence[np.ix_(curve.sample.rows, rows)] = own[:, None]
     return influence
 
 

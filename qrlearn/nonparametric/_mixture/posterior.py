@@ -71,6 +71,16 @@ class Posterior:
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         """Return the log density, up to a constant, and its gradient."""
+        gradient, chance, stick = self._evaluate(point)
+        prior = np.log(stick * (1 - stick)).sum() - np.vdot(point[:2], point[:2]) / 2
+        return self._count @ np.log(chance) + prior, gradient
+
+    def gradient(self, point: Array) -> Array:
+        """Return the gradient alone, which is all that steers a trajectory."""
+        return self._evaluate(point)[0]
+
+    def _evaluate(self, point: Array) -> tuple[Array, Array, Array]:
+        """Return the gradient, each term's chance, and the sticks."""
         location = self._location_spread * point[0]
         shape = np.exp(_LOG_SHAPE[0] + _LOG_SHAPE[1] * point[1])
         stick = expit(point[2])
@@ -89,8 +99,7 @@ class Posterior:
         gradient[0] += self._location_spread * shape * weight * (density @ by_survival)
         gradient[1] -= _LOG_SHAPE[1] * weight * ((density * log_hazard) @ by_survival)
         gradient[2] = 1 + by_log_weight + stick * (by_log_weight.cumsum() - by_log_weight - 2)
-        prior = np.log(stick * (1 - stick)).sum() - np.vdot(point[:2], point[:2]) / 2
-        return self._count @ np.log(chance) + prior, gradient
+        return gradient, chance, stick
 
     def mixtures(self, points: Array) -> Weibulls:
         """Turn draws, stacked along the first axis, into mixtures on the data's own scale."""

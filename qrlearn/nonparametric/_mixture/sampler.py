@@ -43,10 +43,12 @@ class _Chain:
         """Follow a leapfrog trajectory, and return the chance that its end was accepted."""
         first = self.rng.normal(size=self.point.shape)
         point, momentum = self.point, first + step / 2 * self.gradient
-        for _ in range(_N_LEAPS):
+        for _ in range(_N_LEAPS - 1):
             point = point + step * momentum
-            value, gradient = self.posterior(point)
-            momentum += step * gradient
+            momentum += step * self.posterior.gradient(point)
+        point = point + step * momentum
+        value, gradient = self.posterior(point)
+        momentum += step * gradient
         momentum -= step / 2 * gradient
         return self._propose(point, value, gradient, (first**2 - momentum**2).sum() / 2)
 
