@@ -15,6 +15,8 @@ import qrlearn
 from benchmarks.speed import _data
 from benchmarks.speed._measure import best_time, in_new_process, peak_bytes
 
+SIZES = 100_000, 1_000_000
+
 
 @dataclass(frozen=True)
 class Growth:
@@ -24,15 +26,14 @@ class Growth:
     data: Callable = _data.lifetimes
     n_covariates: int = 10
     options: dict = field(default_factory=dict)
-    sizes: tuple[int, int] = (100_000, 1_000_000)
 
     def run(self, clock):
-        samples = [self.data(n, self.n_covariates) for n in self.sizes]
+        samples = [self.data(n, self.n_covariates) for n in SIZES]
         runs = [in_new_process(self._measure, X, y, clock) for X, y in samples]
         seconds, allocated, peak = zip(*runs, strict=True)
         return {
             "job": self.job,
-            "shape": (self.sizes, self.n_covariates),
+            "shape": (SIZES, self.n_covariates),
             "seconds": seconds,
             "allocated": allocated,
             "peak": peak[-1],
@@ -72,7 +73,7 @@ GROWTHS = [
     Growth("BoostedQRL", options={"random_state": 0}),
     Growth("CalibratedQRL", options={"estimator": qrlearn.CoxQRL(), "random_state": 0}),
     Growth("KaplanMeierQRL", n_covariates=0),
-    Growth("TurnbullQRL", _data.inspected_once, 0, sizes=(10_000, 100_000)),
+    Growth("TurnbullQRL", _data.inspected_once, 0),
     Growth("AalenJohansenQRL", _data.two_causes, 0, _ONE_CAUSE),
     Growth("LengthBiasedQRL", _data.prevalent_cohort, 0),
     Growth("MeanResidualLife", n_covariates=0),

@@ -14,16 +14,23 @@ exponential with a hazard ratio of 1.6 for each unit of the first.
 constant hazards, with log hazard ratios of 0.5 and -0.3. With strata, the second stratum's hazards
 are twice and half those of the first. In clusters, each subject appears twice. Censoring is
 uniform up to 8. The prediction is the 0.2 quantile of the first cause.
+
+**Penalties.** Of 15 normal covariates three matter: lifetimes are Weibull, with a shape of 1.5 and
+a scale of exp(0.5 (x1 - x2 + x3)), and censoring is as for the ranges. "below" is the share of
+4,000 new lives that end before their predicted median. "keeps all three" is the share of studies in
+which the lasso gives each of them its true sign. "beats no penalty" is the share in which the log
+of the predicted medians has less squared error than without the penalty.
 """
 
 from functools import partial
 
 import numpy as np
+from sklearn.base import clone
 
 from benchmarks.validation import Cell, Estimate, Hit, Interval, Target
-from qrlearn import BoostedQRL, CalibratedQRL, CoxQRL, make_target
+from qrlearn import BoostedQRL, CalibratedQRL, CoxQRL, DoublyRobustQRL, make_target
 
-N_NEW, TAIL = 4000, 0.1
+N_NEW, TAIL, SHAPE = 4000, 0.1, 1.5
 
 
 def crossing(rng, X):
@@ -77,6 +84,25 @@ def causes(rng, n, strata=False, copies=1):
     }
 
 
+def penalised(rng, model, n, direction):
+    """`direction` is the sign of the model's coefficient for a covariate that lengthens life."""
+    effects = np.r_[0.5, -0.5, 0.5, np.zeros(12)]
+    X, new = rng.normal(size=(n, len(effects))), rng.normal(size=(N_NEW, len(effects)))
+    life = np.exp(X @ effects) * rng.weibull(SHAPE, n)
+    end = rng.exponential(5 * np.exp(0.5 * X[:, 0]))
+    y, truth = make_target(np.minimum(life, end), life <= end), np.exp(new @ effects)
+    lasso = clone(model).set_params(random_state=rng).fit(X, y)
+    medians = lasso.predict(new), type(model)().fit(X, y).predict(new)
+    # A Cox curve ends with follow-up, so all medians are cut there.
+    logs = np.log(np.minimum([*medians, truth * np.log(2) ** (1 / SHAPE)], y["time"].max()))
+    errors = ((logs[:2] - logs[2]) ** 2).mean(axis=1)
+    return {
+        "below": Estimate(np.mean(truth * rng.weibull(SHAPE, N_NEW) < medians[0]), 0.5),
+        "keeps all three": Hit((direction * lasso.coef_[:3] * effects[:3] > 0).all()),
+        "beats no penalty": Hit(errors[0] < errors[1]),
+    }
+
+
 SIDES = dict.fromkeys(["below", "above"], Target(max_bias=0.02))
 CALIBRATED = SIDES | {"both in 8 to 12%": Target(band=(90, 100))}
 CELLS = [
@@ -102,4 +128,21 @@ CELLS += [
             "two causes in two strata, in clusters": {"strata": True, "copies": 2},
         }.items()
     ),
+]
+PENALISED = {
+    "below": Target(max_bias=0.02),
+    "keeps all three": Target(band=(95, 100)),
+    "beats no penalty": Target(band=(80, 100)),
+}
+CELLS += [
+    Cell(
+        f"{name}, n = 250",
+        partial(penalised, model=model, n=250, direction=direction),
+        targets=PENALISED,
+        table="Penalties",
+    )
+    for name, model, direction in [
+        ("Cox lasso, alpha by cross-validation", CoxQRL(alpha="cv", l1_ratio=1.0), -1),
+        ("doubly robust lasso, alpha = 0.03", DoublyRobustQRL(alpha=0.03, l1_ratio=1.0), 1),
+    ]
 ]
