@@ -69,7 +69,7 @@ def small(**changes):
 
 
 def test_a_visit_counts_from_its_own_moment_and_no_sooner():
-    X, _ = make_landmarks(small(), **ROLES, at=[np.nextafter(5, 0), 5])
+    X, _ = make_landmarks(small(), **ROLES, at=[5 - 1e-9, 5])
     assert X["bili"].tolist() == [1.0, 2.0]
 
 
@@ -125,3 +125,10 @@ def test_labels_of_causes_timedeltas_and_other_tables():
 def test_bad_visits_get_a_clear_error(changes, options, message):
     with pytest.raises(ValueError, match=message):
         make_landmarks(small(**changes), **ROLES | options)
+
+
+def test_a_visit_at_a_landmark_counts_although_rounding_puts_it_later():
+    day = np.array([2000.0, 2000.7]) - 2000
+    assert day[1] > 0.7
+    visits = {"who": [1, 1], "day": day, "bili": [1.0, 9.0], "last": [2, 2], "dead": [1, 1]}
+    assert make_landmarks(visits, **ROLES, at=[0.69, 0.7])[0]["bili"].tolist() == [1, 9]

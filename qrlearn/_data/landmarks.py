@@ -172,7 +172,8 @@ def _read_landmarks(at: Any, unit: str | None) -> Array:
 
 def _at_landmarks(at: Array, when: Array, end: Array, is_first: Array) -> tuple[Array, Array]:
     """Return the latest visit of each subject at each landmark that it outlasts, and those."""
-    start, past = at.searchsorted(when), at.searchsorted(end * (1 - ROUNDING))
+    start = at.searchsorted(when - ROUNDING * np.abs(when))
+    past = at.searchsorted(end * (1 - ROUNDING))
     if unseen := np.count_nonzero(np.minimum(start, past)[is_first]):
         warn(
             f"The first visit of {counted(unseen, 'subject')} comes after a landmark. Nothing was "
