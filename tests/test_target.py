@@ -11,6 +11,7 @@ from sksurv.util import Surv, check_y_survival
 from qrlearn import make_target
 from qrlearn._data.reading import read_sample
 from qrlearn._data.target import read_target
+from qrlearn._data.vectors import SAS_ZERO
 
 TIME, EVENT = [5.0, 2.0, 8.0, 2.0], [1, 0, 1, 1]
 ROWS = [(True, 5.0), (False, 2.0), (True, 8.0), (True, 2.0)]
@@ -193,3 +194,20 @@ def test_ties_that_rounding_has_parted_are_restored():
 def test_a_single_precision_time_at_t0_is_not_a_survivor():
     sample = read_sample(np.array([0.3, 0.4], dtype=np.float32), t0=0.3)
     assert sample.survivors(0.3).rows.tolist() == [1]
+
+
+@pytest.mark.parametrize("event", [EVENT, [2, 0, 1, 1]])
+@pytest.mark.parametrize("field", ["event", "time", "entry", "cluster"])
+@pytest.mark.parametrize("value", [0, 1, 2, 9, 21, -1, np.nan, np.inf, SAS_ZERO])
+def test_an_edited_target_is_read_as_its_columns_are(event, field, value):
+    def read(y):
+        try:
+            return (target := read_target(y, coded=True)).dtype, target.tolist()
+        except ValueError as error:
+            return str(error)
+
+    y = make_target(TIME, event, entry=[0, 1, 0, 0], cluster=[4, 4, 7, 9])
+    assert not np.shares_memory(y, read_target(y))
+    with np.errstate(invalid="ignore"):
+        y[field][:1] = np.array([value]).astype(y[field].dtype)
+    assert read(y) == read(pd.DataFrame(y))

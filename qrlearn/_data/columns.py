@@ -1,5 +1,6 @@
 """Turning the user's `X` into a matrix of numbers, the same way at fit and at predict."""
 
+import re
 from collections.abc import Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -29,7 +30,7 @@ from qrlearn._utils import Array, brief, counted, listing, warn
 
 MOST_CELLS = 2**28  # 2 GiB of float64
 _FEW_LEVELS = 20  # so many labels are never taken for identifiers, however few the rows
-_LOOKS_NUMERIC = r"\s*[-+\u2212]?[$€£]?[\d.,'\s]*\d[.,]?(?:[eE][-+]?\d+)?\s*%?\s*"
+_LOOKS_NUMERIC = re.compile(r"\s*[-+\u2212]?[$€£]?[\d.,'\s]*\d[.,]?(?:[eE][-+]?\d+)?\s*%?\s*")
 
 SCORING = ContextVar("scoring", default=False)
 """Whether rows are read for a score, which must not fail because a training fold lacks a level."""
@@ -108,7 +109,9 @@ class ColumnCoder:
         columns = column_names(table)
         if not isinstance(table, pd.DataFrame):
             return cls(columns, [None] * len(columns), keeps_missing)
-        levels = [_levels(table.iloc[:, j], name) for j, name in enumerate(columns)]
+        levels = [
+            _levels(series, name) for series, name in zip(_series(table), columns, strict=True)
+        ]
         labels = None if columns == list(table.columns) else list(table.columns)
         return cls(columns, levels, keeps_missing, labels=labels)
 
@@ -170,12 +173,13 @@ class ColumnCoder:
             if not np.isfinite(matrix).all():
                 self._refuse(np.isinf(matrix) if self.keeps_missing else ~np.isfinite(matrix))
             return matrix
-        frame = pd.DataFrame(table)
+        frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
         matrix = np.zeros((len(frame), len(self.names)), order="F")
         missing = np.zeros(frame.shape, dtype=bool, order="F")
         start = 0
-        for j, (name, levels) in enumerate(zip(self.columns, self.levels, strict=True)):
-            series, width = frame.iloc[:, j], max(len(levels or []) - 1, 1)
+        for j, series in enumerate(_series(frame)):
+            name, levels = self.columns[j], self.levels[j]
+            width = max(len(levels or []) - 1, 1)
             if levels is None:
                 matrix[:, start] = _numbers(series, name)
             else:
@@ -208,6 +212,10 @@ class ColumnCoder:
             f"X has missing (NaN) or infinite values in {counted(missing.any(axis=1).sum())}: "
             f"{where}. Drop those rows from X and y, or impute them in a Pipeline."
         )
+
+
+def _series(frame: pd.DataFrame) -> list[pd.Series]:
+    return [series for _, series in frame.items()]
 
 
 def _reference(name: str, levels: list[Any] | None) -> str | None:
@@ -251,28 +259,29 @@ def _levels(series: pd.Series, name: str) -> list[Any] | None:
             f"Column {name!r} holds dates or timedeltas. Convert it to a number, such as the "
             "calendar year or an age in years."
         )
-    values = series.dropna().astype(object)
+    values = series.to_numpy(object)[series.notna().to_numpy()]
     if kind != "string" and (odd := [v for v in values if not pd.api.types.is_scalar(v)]):
         raise TypeError(
             f"Column {name!r} holds a {type(odd[0]).__name__}, but each cell of the X argument "
             "must be a string or a number."
         )
-    counts = values.value_counts()
-    numeric = np.asarray(counts.index.astype(str).str.fullmatch(_LOOKS_NUMERIC), dtype=bool)
-    if counts[numeric].sum() > len(values) / 2 or numeric.sum() > max(2, len(counts) * 2 / 3):
-        odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()].tolist()
+    codes, found = pd.factorize(values)
+    labels, counts = found.tolist(), np.bincount(codes)
+    numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(str(label))) for label in labels])
+    if counts[numeric].sum() > len(values) / 2 or numeric.sum() > max(2, len(labels) * 2 / 3):
+        odd = found[pd.isna(pd.to_numeric(found, errors="coerce"))].tolist()
         raise ValueError(
             f"Column {name!r} is text but holds mostly numbers, with values such as "
-            f"{listing(odd or counts.index[:3], 3)}. Convert it with pandas.to_numeric, or with "
+            f"{listing(odd or labels[:3], 3)}. Convert it with pandas.to_numeric, or with "
             "astype('category') if the numbers are labels."
         )
-    if len(counts) > max(_FEW_LEVELS, len(values) / 2):
+    if len(labels) > max(_FEW_LEVELS, len(values) / 2):
         raise ValueError(
-            f"Column {name!r} has {len(counts):,} different labels in {counted(len(values))}, such "
-            f"as {listing(counts.index[:2])}. Drop it if it is an identifier, or convert it to "
+            f"Column {name!r} has {len(labels):,} different labels in {counted(len(values))}, such "
+            f"as {listing(labels[:2])}. Drop it if it is an identifier, or convert it to "
             "numbers if it holds dates or amounts."
         )
-    return _checked_levels(sorted(counts.index.tolist(), key=str), name)
+    return _checked_levels(sorted(labels, key=str), name)
 
 
 def _checked_levels(labels: list[Any], name: str) -> list[Any]:

@@ -14,7 +14,7 @@ INTERVALS = (
     "Interval-censored times cannot be given as time and event: time is when the event or the "
     "censoring happened, and event says which. Use make_interval_target(lower, upper)."
 )
-_MOST_CODES = 20  # more kinds of event than this are probably times
+MOST_CODES = 20  # more kinds of event than this are probably times
 _MEANS_CENSORED = {"0", "false", "alive", "censored"}
 _CENSORING_WORD = re.compile(r".*(cnsr|censor).*|.*cens|alive|living|survived|survivor")
 _NEGATIONS = {"not", "non", "no", "un"}
@@ -65,7 +65,7 @@ def _are_upper_bounds(labels: pd.Series, times: Array) -> bool:
     if (values < times).any():
         return False
     found = pd.unique(values[np.isfinite(values)])
-    return bool(np.isposinf(values).any() or len(found) > _MOST_CODES or (found % 1).any())
+    return bool(np.isposinf(values).any() or len(found) > MOST_CODES or (found % 1).any())
 
 
 def _read_codes(labels: pd.Series, times: Array, coded: bool) -> Array:
@@ -83,7 +83,7 @@ def _read_codes(labels: pd.Series, times: Array, coded: bool) -> Array:
     if np.isin(found, (0, 1)).all():
         return codes == 1
     bounds = f" {INTERVALS}" if len(found) > 2 and (codes >= times).all() else ""
-    if found[0] < 0 or found[-1] > _MOST_CODES or (found != np.round(found)).any():
+    if found[0] < 0 or found[-1] > MOST_CODES or (found != np.round(found)).any():
         raise ValueError(
             f"event holds {listing(found, 4)}, not 0 for censored and 1..K for events. {SWAPPED} "
             f"For another coding pass censored= and causes=.{bounds}"
@@ -170,7 +170,7 @@ def _implied_causes(found: list[Any], no_event: list[Any]) -> list[Any]:
             "Give each label exactly as the data have it, in type and in spelling; a list names "
             "several."
         )
-    if len(causes) > _MOST_CODES:
+    if len(causes) > MOST_CODES:
         raise ValueError(f"event holds {len(found):,} different values. {SWAPPED}")
     if len(causes) > 1 and kind_of(pd.Series(causes)) not in NUMERIC:
         advice = _slips(causes) or (
@@ -179,7 +179,7 @@ def _implied_causes(found: list[Any], no_event: list[Any]) -> list[Any]:
         raise ValueError(
             f"Beside the censored {listing(no_event)}, event holds {listing(causes)}.{advice}"
         )
-    numbers = range(1, _MOST_CODES + 1)
+    numbers = range(1, MOST_CODES + 1)
     if len(causes) > 1 and no_event == [0] and all(label in numbers for label in causes):
         return list(numbers[: int(max(causes))])  # causes keep their numbers, as without censored=
     return sorted(causes)

@@ -9,21 +9,23 @@ from sklearn.exceptions import DataConversionWarning
 
 from qrlearn._data.calls import public_call
 from qrlearn._data.clusters import read_clusters
-from qrlearn._data.events import INTERVALS, read_events, suggests_censoring
+from qrlearn._data.events import INTERVALS, MOST_CODES, read_events, suggests_censoring
 from qrlearn._data.intervals import from_bounds, intervals_refused, with_lower
 from qrlearn._data.sample import LOWER, structured
 from qrlearn._data.times import ROUNDING, read_times
-from qrlearn._data.vectors import (
-    as_pandas,
-    as_series,
-    check_length,
-)
+from qrlearn._data.vectors import SAS_ZERO, as_pandas, as_series, check_length
 from qrlearn._utils import Array, brief, counted, listing, warn
 
 _TIME_NAMES = ("time", "duration")
 _FIELDS = {"event": "event", "status": "event", "entry": "entry", "start": "entry"}
 _FIELDS |= dict.fromkeys(_TIME_NAMES, "time")
 _BOUNDS = [{"lower", "upper"}, {"left", "right"}, {"lower_bound", "upper_bound"}]
+_PLAIN_TARGETS = [
+    np.dtype([("event", codes), ("time", float), *entry, *cluster])
+    for codes in (bool, np.int64)
+    for entry in ([], [("entry", float)])
+    for cluster in ([], [("cluster", np.int64)])
+]
 
 
 @public_call
@@ -83,6 +85,8 @@ def read_target(y: Any, *, coded: bool = False, intervals: bool = False) -> Arra
     Events that are known only to lie in an interval are refused, unless the caller takes
     `intervals`. Their ``time`` is then the upper bound, and the field `LOWER` has the lower.
     """
+    if _needs_no_reading(y):
+        return y.copy()
     target = _read_any_form(y, coded)
     if has_intervals(target) and not intervals:
         raise intervals_refused("This function")
@@ -92,6 +96,17 @@ def read_target(y: Any, *, coded: bool = False, intervals: bool = False) -> Arra
 def has_intervals(target: Array) -> bool:
     """Tell whether a result of `read_target` holds interval-censored events."""
     return LOWER in (target.dtype.names or ())
+
+
+def _needs_no_reading(y: Any) -> bool:
+    """Tell whether `y` is as `make_target` left it. Every fit and every score reads one again."""
+    if type(y) is not np.ndarray or y.ndim != 1 or y.dtype not in _PLAIN_TARGETS or not len(y):
+        return False
+    event, time = y["event"], y["time"]
+    entry = y["entry"] if "entry" in y.dtype.names else 0.0
+    in_order = (entry >= 0) & (entry <= time) & (time < np.inf)
+    are_codes = event.dtype == bool or (event.min() >= 0 and 1 < event.max() <= MOST_CODES)
+    return bool(are_codes and (in_order & (entry != SAS_ZERO) & (time != SAS_ZERO)).all())
 
 
 def _read_any_form(y: Any, coded: bool) -> Array:
