@@ -48,7 +48,7 @@ from qrlearn.semiparametric import (
     SurvivalCurveQRL,
 )
 
-__version__ = "0.2.0.dev0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AalenJohansenQRL",
