@@ -27,6 +27,12 @@ def test_a_summary_states_its_question_and_its_rows(cls):
     for text in (repr(table), table._repr_html_(), repr(pickle.loads(pickle.dumps(table)))):
         assert f"{what} at t0 = 0.5 ({cls.__name__})" in text
         assert counts in text
+        assert f"{100 * LEVEL:g}% intervals; method: {cls._methods[0]}" in text
+
+
+def test_a_contrast_states_its_level_and_its_method():
+    table = fitted(q.ParametricQRL).contrast({"dose": 2}, 0.995, "wald")
+    assert "99.5% intervals; method: wald" in repr(table)
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,9 @@ from qrlearn._data.calls import public_call
 from qrlearn._data.terms import Term
 from qrlearn._data.vectors import as_pandas
 from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.heading import interval_line
 from qrlearn._estimators.inference import InferenceMixin, warn_of_no_information
-from qrlearn._inference.combination import Combination
+from qrlearn._inference.quantities import Combination
 from qrlearn._inference.results import Summary, annotated
 from qrlearn._utils import brief, listing
 
@@ -61,24 +62,18 @@ class CoefficientsMixin(InferenceMixin):
         sums = Combination.of(parts, weights.to_numpy())
         ends = self._intervals(sums, confidence_level, method)
         values = np.column_stack([sums.evaluate(self._estimate), ends])
-        table = pd.DataFrame(values, weights.index, ["estimate", "lower", "upper"])
         is_effect = ~weights.drop(columns=self._no_effect(), errors="ignore").any(axis=1).to_numpy()
-        table["pvalue"] = [
-            self._test_quantities(sums.take([k]), [0.0], method).pvalue if tested else np.nan
-            for k, tested in enumerate(is_effect)
-        ]
-        if (unknown := is_effect & table["pvalue"].isna()).any():
-            warn_of_no_information(list(table.index[unknown]))
-        if ratio := self._ratio_name():
-            with np.errstate(over="ignore"):
-                ratios = np.where(is_effect[:, None], np.exp(values), np.nan)
-            table[[ratio, "ratio_lower", "ratio_upper"]] = ratios
-        doubtful = weights.filter(self._marked_parameters()).any(axis=1) & np.isinf(ends).any(
-            axis=1
-        )
+        pvalues = {
+            row: self._test_quantities(sums.take([row]), [0.0], method).pvalue
+            for row in np.flatnonzero(is_effect).tolist()
+        }
+        table = self._tabulate(weights.index, values, is_effect, pvalues)
+        is_open = np.isinf(ends).any(axis=1)
+        doubtful = weights.filter(self._marked_parameters()).any(axis=1) & is_open
         marked = list(table["estimate"][doubtful].items())
         notes = self._summary_notes() if marked else self._general_notes()
-        return annotated(Summary(table), self._heading(), notes, marked)
+        lines = [*self._heading(), interval_line(confidence_level, method)]
+        return annotated(table, lines, notes, marked)
 
     @public_call
     @fill_docstring()

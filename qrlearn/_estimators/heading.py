@@ -1,4 +1,4 @@
-"""The lines over a summary: the question, the rows behind the answer, and the censoring model."""
+"""The lines over a summary: the question, the rows behind the answer, and how it was found."""
 
 from typing import Any, NamedTuple
 
@@ -59,6 +59,11 @@ def heading(
     if hasattr(model, "censoring_"):
         lines.append(f"Censoring model: {censoring_words(model.censoring_)}")
     return lines
+
+
+def interval_line(level: float, method: str) -> str:
+    """Say what the columns ``lower`` and ``upper`` hold."""
+    return f"{100 * level:g}% intervals; method: {method}"
 
 
 def censoring_words(censoring: Any) -> str:

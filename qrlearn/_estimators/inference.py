@@ -14,7 +14,7 @@ from qrlearn._data.calls import public_call
 from qrlearn._data.sample import Sample, clusters_refused
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.base import BaseQRL
-from qrlearn._estimators.heading import Tally, heading
+from qrlearn._estimators.heading import Tally, heading, interval_line
 from qrlearn._inference.bootstrap import Resampler
 from qrlearn._inference.few_clusters import Reference
 from qrlearn._inference.quantities import Quantities
@@ -115,11 +115,15 @@ class InferenceMixin(BaseQRL):
             Indexed like ``params_``, with ``lower`` and ``upper``. An open end is infinite, and
             an aliased coefficient has ``nan``.
         """
+        ends = self._parameter_intervals(confidence_level, method)
+        return pd.DataFrame(ends, index=self.params_.index, columns=["lower", "upper"])
+
+    def _parameter_intervals(self, level: float, method: str | None) -> Array:
         check_is_fitted(self)
         ends = np.full((len(self.params_), 2), np.nan)
         free = np.flatnonzero(~self._aliased)
-        ends[free] = self._intervals(self._parameters.take(free), confidence_level, method)
-        return pd.DataFrame(ends, index=self.params_.index, columns=["lower", "upper"])
+        ends[free] = self._intervals(self._parameters.take(free), level, method)
+        return ends
 
     @public_call
     @fill_docstring()
@@ -241,24 +245,37 @@ class InferenceMixin(BaseQRL):
         pandas.DataFrame
             Indexed like ``params_``, with ``estimate``, ``lower`` and ``upper``. Regressions add
             ``pvalue``, for no effect, and the effect as a ratio with ``ratio_lower`` and
-            ``ratio_upper``. It prints rounded, under the question and the numbers of
-            survivors and events, and holds the full numbers.
+            ``ratio_upper``. It holds the full numbers, and prints them rounded, under the
+            question, the numbers of survivors and events, the level and the method.
         """
-        table = self.confidence_interval(confidence_level, method)
-        table.insert(0, "estimate", self.params_)
-        no_effect = self._no_effect()
-        if no_effect:
-            tested = table.index[~self._aliased].intersection(list(no_effect))
-            tests = [self._test({name: no_effect[name]}, self._method(method)) for name in tested]
-            table["pvalue"] = pd.Series([test.pvalue for test in tests], tested, float)
-            if unknown := [name for name in tested if np.isnan(table.loc[name, "pvalue"])]:
-                warn_of_no_information(unknown)
-        if ratio := self._ratio_name():
-            with np.errstate(over="ignore"):
-                effects = table.loc[table.index.isin(no_effect), ["estimate", "lower", "upper"]]
-                table[[ratio, "ratio_lower", "ratio_upper"]] = np.exp(effects)
+        ends = self._parameter_intervals(confidence_level, method)
+        method, no_effect, names = self._method(method), self._no_effect(), list(self.params_.index)
+        is_effect = np.array([name in no_effect for name in names])
+        pvalues = {
+            row: self._test({names[row]: no_effect[names[row]]}, method).pvalue
+            for row in np.flatnonzero(is_effect & ~self._aliased)
+        }
+        values = np.column_stack([self.params_.to_numpy(), ends])
+        table = self._tabulate(self.params_.index, values, is_effect, pvalues)
         marked = [(name, float(self.params_[name])) for name in self._marked_parameters()]
-        return annotated(Summary(table), self._heading(), self._summary_notes(), marked)
+        lines = [*self._heading(), interval_line(confidence_level, method)]
+        return annotated(table, lines, self._summary_notes(), marked)
+
+    def _tabulate(
+        self, index: pd.Index, values: Array, is_effect: Array, pvalues: dict[Any, float]
+    ) -> Summary:
+        """Add to estimates and their two ends the p-values, by row, and the effects as ratios."""
+        if unknown := [index[row] for row, pvalue in pvalues.items() if np.isnan(pvalue)]:
+            warn_of_no_information(unknown)
+        names, columns = ["estimate", "lower", "upper"], [values]
+        if self._no_effect():
+            names.append("pvalue")
+            columns.append(np.array([pvalues.get(row, np.nan) for row in range(len(index))]))
+        if ratio := self._ratio_name():
+            names += [ratio, "ratio_lower", "ratio_upper"]
+            with np.errstate(over="ignore"):
+                columns.append(np.where(is_effect[:, None], np.exp(values), np.nan))
+        return Summary(np.column_stack(columns), index, names)
 
     def _heading(self) -> list[str]:
         """Return the lines to print over a table of results."""
@@ -366,13 +383,14 @@ class InferenceMixin(BaseQRL):
     def _find(self, names: list[str]) -> Array:
         """Return the positions of some parameters."""
         check_is_fitted(self)
-        index = self.params_.index.get_indexer(names)
-        if not names or (index < 0).any() or len(set(names)) < len(names):
+        position = {name: row for row, name in enumerate(self.params_.index.tolist())}
+        index = [position.get(name, -1) if isinstance(name, str) else -1 for name in names]
+        if not names or -1 in index or len(set(index)) < len(index):
             raise ValueError(
                 f"Name one or more of the parameters {listing(self.params_.index, 30)}, each once; "
                 f"got {brief(names)}."
             )
-        return index
+        return np.array(index)
 
     def _select(self, names: list[str]) -> Quantities:
         index = self._find(names)
