@@ -17,7 +17,7 @@ from benchmarks.validation._families import (
 )
 from qrlearn import ParametricQRL
 from qrlearn._optimize import autodiff
-from qrlearn._optimize.newton import maximize
+from qrlearn._optimize.newton import maximize, refine
 from qrlearn.parametric._catalogue import DISTRIBUTIONS
 from qrlearn.parametric._hazard import Hazard
 from qrlearn.parametric._incidence import CauseSpecific, Direct
@@ -44,7 +44,8 @@ def check_derivatives(model):
     likelihood = LogLikelihood(model, log_time, event, log_entry, rng.uniform(1, 2, 40), design)
     point = rng.uniform(-0.3, 0.3, likelihood.layout.size)
     point[[own[1] for _, own in model.split(likelihood.layout.places)]] -= 2.5
-    _, gradient, information = likelihood.derivatives(point)
+    value, gradient, information = likelihood.derivatives(point)
+    assert_allclose(likelihood.weight @ likelihood.values(point), value)
     for j, step in enumerate(1e-5 * np.eye(len(point))):
         up, down = likelihood.derivatives(point + step), likelihood.derivatives(point - step)
         assert_allclose(gradient[j], (up[0] - down[0]) / 2e-5, rtol=1e-6, atol=1e-7)
@@ -62,6 +63,11 @@ def test_derivatives_match_finite_differences(name, effect):
 @pytest.mark.parametrize("form", [Direct, CauseSpecific])
 def test_derivatives_with_competing_causes(form, link):
     check_derivatives(form((Hazard(DISTRIBUTIONS["gompertz3"], "ph", link),) * 3))
+
+
+@pytest.mark.parametrize("form", [Direct, CauseSpecific])
+def test_derivatives_with_competing_weibull_causes(form):
+    check_derivatives(form((Hazard(DISTRIBUTIONS["weibull"], "ph"),) * 2))
 
 
 def test_derivatives_of_the_penalty():
@@ -150,3 +156,12 @@ def test_newton_tells_a_maximum_from_a_slow_drift():
     assert found.divergence is None
     assert_allclose(found.point, 2, atol=1e-10)
     assert_allclose(maximize(ledge, np.zeros(1), tolerance=1e-11).divergence, 0.002)
+
+
+def test_a_start_is_refined_only_while_the_steps_shrink():
+    def slope(x):
+        return -np.sinh(x - [2, 1])
+
+    start = np.array([2.1, 0.9])
+    assert_allclose(refine(slope, start, np.diag([1.1, 0.9]), 1e-16), [2, 1], atol=1e-7)
+    assert_allclose(refine(slope, start, 1e-6 * np.eye(2), 1e-16), start)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from qrlearn._survival.censoring import fit_censoring
 from qrlearn._survival.partial_likelihood import PartialLikelihood, efron_splits
 from qrlearn._survival.risk import RiskTable, distinct_values, running_sum, sum_beyond, sum_by
+from qrlearn._survival.separable import separate
 from qrlearn.semiparametric._hazards.subdistribution import SubdistributionTable
 
 N = 40
@@ -124,3 +125,19 @@ def test_a_long_array_is_ranked_as_numpy_ranks_it():
         distinct_values(values), np.unique(values, return_inverse=True), strict=True
     ):
         assert np.array_equal(found, expected)
+
+
+@pytest.mark.parametrize("effect", [0.0, 0.02, 0.06, 1.0])
+def test_a_few_shared_curves_make_up_each_row_s_censoring_curve(effect):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1.7, 1.7, (20_000, 1))
+    time = rng.exponential(np.exp(effect * X[:, 0]))
+    censoring = fit_censoring(time, rng.random(len(X)) < 0.5, np.ones(len(X)), covariates=X)
+    terms = separate(censoring, np.ones(len(X), dtype=bool))
+    assert (len(terms) < 6) == (effect < 1)
+    for at in (0.3, 2.0, 6.0):
+        total = np.zeros(len(X))
+        for term in terms:
+            total[term.rows] += term.share * np.exp(-term.hazard(term.position(at)))
+        exact = censoring.survival(censoring.position(np.full(len(X), at), before=True))
+        assert_allclose(total, exact, rtol=0, atol=1e-6)

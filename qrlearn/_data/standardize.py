@@ -1,5 +1,6 @@
 """Working coordinates for the covariates, which make every fit free of units and offsets."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +8,18 @@ from scipy.linalg import solve_triangular
 
 from qrlearn._utils import Array, divide
 
-_BLOCK = 8192  # rows at a time: stays in cache, and needs no second copy of X
+_BLOCK = 4096  # rows at a time: stays in cache, and needs no second copy of X
 _COLLINEAR = 1e-11  # the share of a column's variance that the earlier ones must leave
 _SAME_RELATION = 1e-3  # of an aliased column's spread: allows for values rounded in storage
+
+
+def _centred_blocks(X: Array, mean: Array) -> Iterator[tuple[slice, Array]]:
+    """Yield runs of rows, each with its part of ``X - mean``."""
+    means = np.empty_like(X[:_BLOCK], dtype=float)  # broadcasting over short rows is slow
+    means[:] = mean
+    for start in range(0, len(X), _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        yield rows, X[rows] - means[: len(X) - start]
 
 
 @dataclass(frozen=True)
@@ -34,10 +44,13 @@ class Standardizer:
         mean = share @ X
         offset = np.zeros(n_columns)
         covariance = np.zeros((n_columns, n_columns))
-        for start in range(0, len(X), _BLOCK):
-            centred, part = X[start : start + _BLOCK] - mean, share[start : start + _BLOCK]
+        is_even = share.min() == share.max()
+        for rows, centred in _centred_blocks(X, mean):
+            part = share[rows]
             offset += part @ centred
-            covariance += (centred.T * part) @ centred
+            covariance += (
+                part[0] * (centred.T @ centred) if is_even else (centred.T * part) @ centred
+            )
         # The second pass removes the first one's rounding, which a constant column is made of.
         mean, covariance = mean + offset, covariance - np.outer(offset, offset)
 
@@ -66,9 +79,8 @@ class Standardizer:
         """Return a column of ones and then the working columns, in column-major order."""
         design = np.empty((len(X), 1 + self.rotation.shape[1]), order="F")
         design[:, 0] = 1.0
-        for start in range(0, len(X), _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            np.matmul(self.rotation.T, (X[rows] - self.mean).T, out=design.T[1:, rows])
+        for rows, centred in _centred_blocks(X, self.mean):
+            np.matmul(self.rotation.T, centred.T, out=design.T[1:, rows])
         return design
 
     @property

@@ -15,6 +15,8 @@ _SHORTEST_DIVERGENCE = 1e-4  # a strong effect of a rare group moves in steps no
 _MOST_BACKTRACKS = 30  # each cuts the step to a third, which ends at rounding error
 _ARMIJO = 1e-4  # the share of the promised gain that a step must deliver: the usual value
 _STALLED = 1e5  # in tolerances: a search that ends with this much left to gain found no maximum
+_MOST_REFINEMENTS = 8  # from a pilot's fit each gains a digit or more
+_CONTRACTION = 0.25  # of the gain: where steps shrink more slowly, Newton's are worth their price
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,32 @@ def maximize(
     if gain <= tolerance and retract is None:
         point, value = point + step, value + gain / 2
     return Optimum(point, value, information, None)
+
+
+def refine(
+    gradient: Callable[[Array], Array], start: Array, information: Array, tolerance: float
+) -> Array:
+    """Bring a start near the maximum by BFGS steps, given the information roughly.
+
+    A gradient costs a fraction of the information, which `maximize` then needs only once. Steps
+    that do not shrink fast are not kept.
+    """
+    inverse = positive_inverse(information)
+    with np.errstate(all="ignore"):
+        point, slope = start, gradient(start)
+        for _ in range(_MOST_REFINEMENTS):
+            step = inverse @ slope
+            gain, new_slope = slope @ step, gradient(point + step)
+            change = slope - new_slope
+            turn = np.eye(len(step)) - np.outer(step, change) / (step @ change)
+            new_gain = new_slope @ inverse @ new_slope
+            if not new_gain < _CONTRACTION * gain:
+                break
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
+            point, slope = point + step, new_slope
+            if new_gain**2 < tolerance * gain:  # the next step leaves about the same share again
+                return point + inverse @ slope
+    return point
 
 
 def _evaluate(objective: Objective, point: Array) -> tuple[float, Array, Array]:

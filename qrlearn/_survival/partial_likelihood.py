@@ -1,17 +1,19 @@
 """Cox's partial likelihood on any kind of risk set."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from qrlearn._optimize.newton import Optimum, maximize
+from qrlearn._optimize.newton import Optimum, maximize, refine
 from qrlearn._survival.risk import RiskTable, gram, scale_rows, sum_by
 from qrlearn._utils import Array
 
 _MOST_RISK = 1e100  # a diverging fit stops here, so that squares of hazards stay finite
 _MOST_DRAWS = 2**20  # Efron's sum is a quadrature rule: huge weights need no node for each unit
 _MOST_STEPS = 60  # a maximum takes under ten; the rest let a divergence level off
+_TOLERANCE, _NEAR_TOLERANCE = 1e-11, 1e-9  # of the gain, for each event: from 0, and from a start
 
 
 @dataclass(frozen=True)
@@ -76,15 +78,19 @@ class PartialLikelihood:
         total /= self.splits
         return np.concatenate([total, total[self._later[0]]])
 
+    @property
+    def _mass(self) -> Array:
+        return self.weight * self.risk
+
     @cached_property
     def exposure(self) -> Array:
         """The total hazard ratio at risk in each draw."""
-        return self._per_draw(self.weight * self.risk)
+        return self._per_draw(self._mass)
 
     @cached_property
     def mean(self) -> Array:
         """The mean of the covariates at risk in each draw."""
-        mass = self.weight * self.risk
+        mass = self._mass
         mean = np.empty((len(self.exposure), self.X.shape[1]), order="F")
         for column, result in zip(self.X.T, mean.T, strict=True):  # needs no second copy of X
             np.divide(self._per_draw(mass * column), self.exposure, out=result)
@@ -127,17 +133,20 @@ class PartialLikelihood:
     @property
     def residuals(self) -> Array:
         """Each row's weighted events less those expected: the slope in its linear predictor."""
-        return self.weight * self.table.failed - self.weight * self._expected
+        return self.weight * (self.table.failed - self._expected)
 
     def scores(self, columns: Array | None = None) -> Array:
         """Return the derivative of the gradient with respect to each row's weight.
 
         `columns`, which are combinations of the covariates, give the same combinations of it.
         """
-        columns, mass = self.X if columns is None else columns, self.weight * self.risk
+        means: Iterable[Array]
+        if columns is None:
+            columns, means = self.X, self.mean.T
+        else:
+            means = (self._per_draw(self._mass * values) / self.exposure for values in columns.T)
         scores = scale_rows(self.table.failed - self._expected, columns)
-        for column, values in zip(scores.T, columns.T, strict=True):
-            mean = self._per_draw(mass * values) / self.exposure
+        for column, mean in zip(scores.T, means, strict=True):
             column += self.risk * self._integral(self.hazard * mean)
             column -= self.table.at_failure(self._average(mean))
         return scores
@@ -161,6 +170,18 @@ def efron_splits(table: RiskTable, weight: Array) -> Array | None:
     # Rounding a shade below one half keeps sums of weights such as 1.5 off the boundary.
     splits = np.maximum(np.floor(failing + 0.4999), table.failures(np.ones(len(weight))))
     return splits.astype(np.intp) if splits.max(initial=1) > 1 else None
+
+
+def start_from_pilot(
+    table: RiskTable, X: Array, weight: Array, splits: Array | None, pilot: Optimum, share: float
+) -> Array:
+    """Bring near the maximum the fit of a pilot, which had this `share` of the events."""
+    return refine(
+        lambda coef: PartialLikelihood(table, X, weight, coef, splits).residuals @ X,
+        pilot.point,
+        pilot.information / share,
+        _NEAR_TOLERANCE * (weight @ table.failed),
+    )
 
 
 def fit_partial_likelihood(
@@ -190,7 +211,7 @@ def fit_partial_likelihood(
     optimum = maximize(
         objective,
         np.zeros(X.shape[1]) if start is None else start,
-        tolerance=(1e-11 if start is None else 1e-9) * weight[table.failed].sum(),
+        tolerance=(_TOLERANCE if start is None else _NEAR_TOLERANCE) * (weight @ table.failed),
         max_iterations=_MOST_STEPS,
     )
     return PartialLikelihood(table, X, weight, optimum.point, splits), optimum

@@ -8,7 +8,7 @@ from qrlearn._utils import Array
 
 _BLOCK = 4096  # rows at a time, which stay in cache
 _MOST_CELLS = 2**20  # 8 MB, of which a few copies do not matter
-_OUT_OF_CACHE = 2**19  # values; from here on, the random reads of an indirect sort dominate
+_OUT_OF_CACHE = 2**15  # values; from here on, the random reads of an indirect sort dominate
 
 
 def sum_by(index: Array, values: Array, size: int) -> Array:
@@ -77,12 +77,12 @@ def sorting_order(values: Array) -> Array:
 
 def distinct_values(values: Array) -> tuple[Array, Array]:
     """Return the distinct values in order, and each entry's position among them."""
-    order = sorting_order(values)
+    order = slice(None) if (values[:-1] <= values[1:]).all() else sorting_order(values)
     ordered, is_new = values[order], np.ones(len(values), dtype=bool)
     np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
     position = np.empty(len(values), dtype=np.intp)
     position[order] = np.cumsum(is_new) - 1
-    return ordered[is_new], position
+    return ordered.compress(is_new), position
 
 
 def _count_up_to(times: Array, values: Array) -> Array:
@@ -125,10 +125,10 @@ class RiskTable:
     ) -> "RiskTable":
         """Like `build`, for rows whose times are already placed among the sorted `distinct`."""
         has_failure = np.zeros(len(distinct), dtype=bool)
-        has_failure[position[failed]] = True
+        has_failure[position.compress(failed)] = True
         passed = np.r_[0, np.cumsum(has_failure)]
         stop = passed[position + (failed if fails_last else 1)]
-        times = distinct[has_failure]
+        times = distinct.compress(has_failure)
         is_late = entry is not None and entry.max(initial=-np.inf) >= times.min(initial=np.inf)
         start = _count_up_to(times, entry) if entry is not None and is_late else None
         return cls(times, start, stop, failed)

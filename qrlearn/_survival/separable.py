@@ -17,9 +17,10 @@ from qrlearn._survival.censoring import (
 from qrlearn._utils import Array
 
 # Under a Cox model G is interpolated in the log hazard ratio, from the six nearest nodes. At
-# this spacing the error in G is below 1e-6.
+# this spacing the error in G is below _ACCURACY. Where the ratios hardly differ, fewer nodes do.
 _SPACING = 0.125
 _NODES = np.arange(-2, 4)
+_ACCURACY = 1e-6
 _MOST_HAZARD = 600.0  # keeps 1/G finite
 
 
@@ -59,16 +60,37 @@ def separate(censoring: Censoring, wanted: Array) -> list[Term]:
         groups = ((source, rows[wanted[rows]]) for source, rows in sources(censoring))
         return [Term(source, 1.0, rows, np.ones(len(rows))) for source, rows in groups if len(rows)]
     rows = np.flatnonzero(wanted)
-    cell, offset = np.divmod((censoring.model.X @ censoring.model.coef)[rows] / _SPACING, 1.0)
+    log_risk = (censoring.model.X @ censoring.model.coef)[rows]
+    if len(rows) and len(nodes := _chebyshev_nodes(log_risk.min(), log_risk.max())) < len(_NODES):
+        pairs = zip(np.exp(nodes), _lagrange_basis(nodes, log_risk), strict=True)
+        return [Term(censoring, rate, rows, share) for rate, share in pairs]
+    cell, offset = np.divmod(log_risk / _SPACING, 1.0)
     order = np.argsort(cell, kind="stable")
-    rows, cell, offset = rows[order], cell[order].astype(np.intp), offset[order]
-    shares = np.ones((len(_NODES), len(rows)))
-    for share, node in zip(shares, _NODES, strict=True):
-        for other in _NODES[node != _NODES]:  # Lagrange's basis
-            share *= (offset - other) / (node - other)
+    rows, cell = rows[order], cell[order].astype(np.intp)
+    shares = _lagrange_basis(_NODES, offset[order])
     terms = []
     for node in np.unique(np.unique(cell)[:, None] + _NODES):
         near = np.arange(*cell.searchsorted([node - _NODES[-1], node - _NODES[0] + 1]))
         rate = np.exp(max(node * _SPACING, -_MOST_HAZARD))
         terms.append(Term(censoring, rate, rows[near], shares[node - cell[near] - _NODES[0], near]))
     return terms
+
+
+def _lagrange_basis(nodes: Array, points: Array) -> Array:
+    """Return each node's share in the value that is interpolated at each point."""
+    shares = np.ones((len(nodes), len(points)))
+    for share, node in zip(shares, nodes, strict=True):
+        for other in nodes[node != nodes]:
+            share *= (points - other) / (node - other)
+    return shares
+
+
+def _chebyshev_nodes(low: float, high: float) -> Array:
+    """Return enough nodes to interpolate exp(-H exp(u)) for u in an interval, whatever H is.
+
+    That is at most 1 in size within π/2 of the real axis. So each node divides the error by ρ, the
+    sum of the semi-axes of the ellipse in that strip whose foci are the interval's ends.
+    """
+    half = max((high - low) / 2, _ACCURACY)
+    count = np.ceil(np.log(4 / _ACCURACY) / np.arcsinh(np.pi / 2 / half))  # the arcsinh is log ρ
+    return (low + high) / 2 + half * np.cos(np.pi * (np.arange(count) + 0.5) / count)

@@ -58,6 +58,13 @@ class Hazard:
         """The number of inputs."""
         return 2 + len(self.names)
 
+    @property
+    def is_location_scale(self) -> bool:
+        """Whether covariates only shift log time, which has a standard law but for its scale."""
+        law = self.distribution
+        shifts = self.effect == "aft" or (self.effect == "ph" and law.proportional)
+        return isinstance(law, LogLinear) and shifts and self.link == "ph"
+
     def curves(self, log_time: Array, inputs: Inputs) -> tuple[Any, Any]:
         """Return the cumulative hazard and the log hazard."""
         predictor, params = self._predictor(inputs), self._baseline(inputs)
@@ -80,23 +87,8 @@ class Hazard:
 
     def log_outcome(self, log_time: Array, failed: Array, inputs: Inputs) -> Any:
         """Return the log density where `failed` is 1, and the log survival where it is 0."""
-        law, accelerated = self.distribution, self.effect == "aft"
-        is_shift = isinstance(law, LogLinear) and (accelerated or law.proportional)
-        if not (is_shift and self.link == "ph" and isinstance(inputs[1], HyperDual)):
-            cumulative, log_hazard = self.curves(log_time, inputs)
-            return log_hazard * failed - cumulative
-        # The row depends on the inputs through one number, so the chain rule is needed only once.
-        assert isinstance(law, LogLinear)
-        predictor, (level, log_kappa) = self._predictor(inputs), self._baseline(inputs)
-        kappa = exp(log_kappa)
-        w = level + (
-            kappa * (log_time - predictor) if accelerated else kappa * log_time + predictor
-        )
-        cumulative, log_hazard = law.standard(HyperDual.variable(w.value, 0))
-        term = log_hazard * failed - cumulative
-        return (
-            w.chain(term.value, term.first[0], term.second[0, 0]) + (log_kappa - log_time) * failed
-        )
+        cumulative, log_hazard = self.curves(log_time, inputs)
+        return log_hazard * failed - cumulative
 
     def inverse(self, log_cumulative: Array, inputs: Inputs) -> Array:
         """Return the log of the time at which the cumulative hazard reaches a value."""

@@ -1,7 +1,7 @@
 """Two models of competing causes: cumulative incidences modelled directly, or through hazards."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit
@@ -39,6 +39,8 @@ class Direct(Competing):
 
     penalty: float = 0.0
     barrier: float = 0.0
+
+    separates: ClassVar[bool] = False
 
     def survival(self, log_time: Array, inputs: Inputs) -> Any:
         """Return 1 less the sum of the incidences, which may be negative."""

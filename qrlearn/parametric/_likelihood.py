@@ -3,13 +3,15 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from qrlearn._optimize.autodiff import HyperDual
-from qrlearn._optimize.newton import Optimum, maximize, positive_inverse
+from qrlearn._optimize.newton import Optimum, maximize, positive_inverse, refine
 from qrlearn._utils import Array
+from qrlearn.parametric._location_scale import LocationScale
 from qrlearn.parametric._outcome import OutcomeModel
 
 _BLOCK = 8192  # rows at a time, so that the derivatives stay in cache
@@ -127,6 +129,8 @@ class LogLikelihood:
 
     def derivatives(self, params: Array) -> tuple[float, Array, Array]:
         """Return the log-likelihood, its gradient and the observed information."""
+        if self._is_location_scale:
+            return self._location_scale(params)
         size = self.layout.size
         value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
         if self.rest is not None:
@@ -136,6 +140,35 @@ class LogLikelihood:
             value += weight @ dual.value
             gradient += slope
             information -= curvature
+        return value, gradient, information
+
+    @cached_property
+    def _is_location_scale(self) -> bool:
+        plain = self.model.separates and self.log_lower is None and self.rest is None
+        return plain and all(hazard.is_location_scale for hazard in self.model.hazards)
+
+    def _location_scale(
+        self, params: Array, *, with_information: bool = True
+    ) -> tuple[float, Array, Array]:
+        """Return `derivatives` by their closed form, one hazard at a time."""
+        size, width = len(params), len(params) // len(self.model.hazards)
+        value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
+        starts = range(0, len(self.event), 2 * _BLOCK)  # it keeps few arrays, so more rows fit
+        for (number, hazard), start in product(enumerate(self.model.hazards), starts):
+            own, rows = (
+                slice(number * width, (number + 1) * width),
+                slice(start, start + starts.step),
+            )
+            terms = LocationScale(hazard, self.design[rows], params[own], with_information)
+            failed, weight = (self.event[rows] == number + 1).astype(float), self.weight[rows]
+            with np.errstate(all="ignore"):
+                parts = [terms.outcomes(self.log_time[rows], failed, weight)]
+                if self.log_entry is not None:
+                    parts.append(terms.entries(self.log_entry[rows], weight))
+                for height, slope, curvature in parts:
+                    value += height
+                    gradient[own] += slope
+                    information[own, own] += curvature
         return value, gradient, information
 
     def values(self, params: Array) -> Array:
@@ -185,7 +218,10 @@ class LogLikelihood:
         return self.maximize(self.starts())
 
     def _nearer(self, rough: Optimum) -> Array:
-        """Take one step on a part of the rows, which saves one on them all."""
+        """Take one step on a part of the rows, which saves one on them all.
+
+        Where gradients alone are cheap, further steps take them on all the rows.
+        """
         part = self.take(slice(None, len(self.event) // _LEAST_THINNING))
         _, gradient, information = part.derivatives(rough.point)
         if not np.isfinite(information).all():
@@ -193,7 +229,14 @@ class LogLikelihood:
         step = positive_inverse(information) @ gradient
         # Rows that are sorted, so that this part is unlike the rest, pull farther than chance.
         is_chance = step @ rough.information @ step < _PULL * len(step)
-        return rough.point + step if is_chance else rough.point
+        if not (is_chance and self._is_location_scale):
+            return rough.point + step if is_chance else rough.point
+        return refine(
+            lambda params: self._location_scale(params, with_information=False)[1],
+            rough.point + step,
+            information * (self.n_events / part.n_events),
+            self.tolerance,
+        )
 
     def starts(self) -> list[Array]:
         """Return starting values for a model with one hazard, with no effect of covariates."""

@@ -6,7 +6,7 @@ Times are logs, in the working unit. Every function of `Inputs` broadcasts over 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from qrlearn.parametric._hazard import Hazard, Inputs
 
 FOREVER = 30.0
 """The log of a time that stands for infinity."""
+MOST_SPENT = 1e9
+"""Past this much hazard before entry a row's likelihood is rounding, and no ground to gain."""
 
 _CANCELS = 1e-5  # a difference this small, relative to its terms, has lost five digits
 _LOG_SHORT = np.log(1e3)  # over a thousandth of t0, the midpoint rule is good to six digits
@@ -28,6 +30,9 @@ class OutcomeModel(ABC):
     """One hazard for each kind of event. The first is the one whose quantiles are wanted."""
 
     hazards: tuple[Hazard, ...]
+
+    separates: ClassVar[bool] = True
+    """Whether the log-likelihood is a sum of one for each hazard."""
 
     def split(self, inputs: Inputs) -> list[tuple[Hazard, Inputs]]:
         """Pair each hazard with its own inputs."""
@@ -73,8 +78,7 @@ class OutcomeModel(ABC):
         if log_entry is None:
             return total
         entered = where(log_entry > -np.inf, self.log_survival(log_entry, inputs), 0.0)
-        # Past this much hazard before entry the difference is rounding, and no ground to gain.
-        return total - entered + np.where(value_of(entered) > -1e9, 0.0, -np.inf)
+        return total - entered + np.where(value_of(entered) > -MOST_SPENT, 0.0, -np.inf)
 
     def improper(self, inputs: Inputs) -> Any:
         """Return the distributions' penalties, which are 0 within their families."""

@@ -12,39 +12,43 @@ from qrlearn._estimators.coefficients import CoefficientsMixin
 from qrlearn._estimators.hazard_curves import HazardCurvesQRL
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.variance import Influence
+from qrlearn._survival.partial_likelihood import start_from_pilot
 from qrlearn._survival.risk import RiskTable, sorting_order
 from qrlearn._utils import Array, listing, warn
 from qrlearn.semiparametric._hazards.model import HazardFit
 from qrlearn.semiparametric._hazards.wald import CurveWald
 
 _LARGE, _PILOT_STRIDE = 50_000, 16  # from this many rows, a fit of every 16th saves time
-_BLOCK = 8192  # rows at a time, which stay in cache
 _PILOT_EVENTS = 10  # for each parameter; with fewer, a pilot is a poor start
 
 
 def working_rows(sample: Sample, standardizer: Standardizer | Scaler) -> tuple[Sample, Array]:
     """Return the rows with working covariates, sorted by time, and the order that sorts them."""
     order = sorting_order(sample.time)  # risk sums then run through memory in order
-    width = standardizer.transform(sample.X[:0]).shape[1] - 1
-    design = np.empty((len(sample), width), order="F")
-    for start in range(0, len(sample), _BLOCK):  # in blocks, to spare a sorted copy of X
-        rows = slice(start, start + _BLOCK)
-        design[rows] = standardizer.transform(sample.X[order[rows]])[:, 1:]
+    design = standardizer.transform(sample.X)[:, 1:]
+    for column in design.T:  # one at a time, to spare a sorted copy of X
+        column[:] = column.take(order)
     return sample.replace(X=design[:, :0]).take(order).replace(X=design), order
 
 
-def starting_point(
-    working: Sample, risk_sets: Callable[[Sample], tuple[RiskTable, Array | None]]
-) -> Array | None:
-    """Fit a part of a large study first, which saves Newton steps on the whole."""
-    if len(working) < _LARGE:
-        return None
-    pilot = working.take(np.arange(0, len(working), _PILOT_STRIDE))
-    table, splits = risk_sets(pilot)
-    if np.count_nonzero(table.failed) < _PILOT_EVENTS * working.X.shape[1] + _PILOT_EVENTS:
-        return None
-    fit = HazardFit.of(table, pilot.X, pilot.weight, splits)
-    return None if fit.flat.size else fit.coef
+def fit_hazard(
+    working: Sample,
+    table: RiskTable,
+    splits: Array | None,
+    risk_sets: Callable[[Sample], tuple[RiskTable, Array | None]],
+) -> HazardFit:
+    """Maximise the partial likelihood. A large study starts from a pilot, on its `risk_sets`."""
+    X, weight, start = working.X, working.weight, None
+    if len(working) >= _LARGE:
+        pilot = working.replace(X=X[:, :0]).take(np.arange(0, len(working), _PILOT_STRIDE))
+        few, few_splits = risk_sets(pilot)
+        if np.count_nonzero(few.failed) >= _PILOT_EVENTS * (X.shape[1] + 1):
+            design = np.asfortranarray(X[::_PILOT_STRIDE])
+            rough = HazardFit.of(few, design, pilot.weight, few_splits)
+            if not rough.flat.size:
+                share = (pilot.weight @ few.failed) / (weight @ table.failed)
+                start = start_from_pilot(table, X, weight, splits, rough.optimum, share)
+    return HazardFit.of(table, X, weight, splits, start)
 
 
 class ProportionalHazardsQRL(HazardCurvesQRL, CoefficientsMixin):

@@ -19,7 +19,7 @@ from qrlearn._survival.cox_loss import CoxLoss, cox_risk_sets
 from qrlearn._utils import Array
 from qrlearn.semiparametric._hazards.base import (
     ProportionalHazardsQRL,
-    starting_point,
+    fit_hazard,
     working_rows,
 )
 from qrlearn.semiparametric._hazards.causes import IncidenceCurves, IncidenceWald
@@ -139,7 +139,8 @@ class CoxQRL(
         working, order = working_rows(within, standardizer)
         number = None if strata is None else strata.number(rows.X)[order]
         own = self._estimand.cause or 1
-        causes = [own, *(int(cause) for cause in np.unique(rows.event) if cause not in (0, own))]
+        seen = np.flatnonzero(np.bincount(rows.event)).tolist()
+        causes = [own, *(cause for cause in seen if cause not in (0, own))]
         held_out = None
         if penalty and penalty.alpha is None:
             held_out = folds_of(rows, penalty.seed, own)[order]
@@ -147,14 +148,14 @@ class CoxQRL(
         parts = []
         for cause in causes:
             table, splits = cox_risk_sets(working, cause, number)
-            if penalty is None:
-                start = (
-                    None if strata else starting_point(working, partial(cox_risk_sets, cause=cause))
-                )
-                fit, penalized = HazardFit.of(table, working.X, working.weight, splits, start), None
-            else:
+            penalized = None
+            if penalty is not None:
                 penalized = penalty.fit(CoxLoss(working, cause, number), working, held_out)
                 fit = HazardFit.at(table, working.X, working.weight, splits, penalized.coef)
+            elif strata is None:
+                fit = fit_hazard(working, table, splits, partial(cox_risk_sets, cause=cause))
+            else:
+                fit = HazardFit.of(table, working.X, working.weight, splits)
             parts.append(HazardCurves(fit, working, standardizer, strata, penalized))
         self._curves = IncidenceCurves(parts) if len(parts) > 1 else parts[0]
         self._record_penalty(parts[0].penalized)

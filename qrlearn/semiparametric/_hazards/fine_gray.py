@@ -18,11 +18,11 @@ from qrlearn._survival.risk import RiskTable
 from qrlearn._utils import Array, divide
 from qrlearn.semiparametric._hazards.base import (
     ProportionalHazardsQRL,
-    starting_point,
+    fit_hazard,
     working_rows,
 )
 from qrlearn.semiparametric._hazards.curves import HazardCurves
-from qrlearn.semiparametric._hazards.model import HazardFit, RobustErrors
+from qrlearn.semiparametric._hazards.model import RobustErrors
 from qrlearn.semiparametric._hazards.subdistribution import SubdistributionTable
 from qrlearn.semiparametric._hazards.wald import HazardWald
 
@@ -153,10 +153,10 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
         rows = sample.observed_at(self._origin)
         standardizer = self._standardize(rows)
         working, order = working_rows(rows, standardizer)
-        model = read_censoring(self.censoring, rows, self._coder)
-        table, _ = self._risk_sets(working, **{key: part[order] for key, part in model.items()})
-        start = starting_point(working, self._risk_sets)
-        fit = HazardFit.of(table, working.X, working.weight, None, start)
+        model = read_censoring(self.censoring, rows, self._coder, design=working.X)
+        model = {key: part if part is working.X else part[order] for key, part in model.items()}
+        table, _ = self._risk_sets(working, **model)
+        fit = fit_hazard(working, table, None, self._risk_sets)
         self._curves = HazardCurves(fit, working, standardizer)
         coefficients = Linear.of(standardizer.rotation)
         self._set_parameters(fit.coef, coefficients, self._feature_names, standardizer.aliased)
