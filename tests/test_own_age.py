@@ -1,5 +1,7 @@
 """Scores at each row's own age and on start/stop rows, and comparisons of models with clusters."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,14 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from qrlearn import CoxQRL, InverseWeightedQRL, KaplanMeierQRL, make_landmarks, make_target
+from qrlearn import (
+    CoxQRL,
+    InverseWeightedQRL,
+    KaplanMeierQRL,
+    ParametricQRL,
+    make_landmarks,
+    make_target,
+)
 from qrlearn.datasets import load_lung, load_pbcseq, load_retinopathy
 from qrlearn.metrics import (
     concordance_index,
@@ -179,3 +188,12 @@ def test_a_scorers_own_time_cannot_be_labelled_as_another():
     X, y = load_lung(return_X_y=True)
     with pytest.raises(ValueError, match="not to both"):
         compare_models({"Cox": CoxQRL()}, X, y, t0=[0.0, 0.5], scoring=make_scorer(t0=1.0))
+
+
+def test_likelihoods_of_different_rows_are_not_ranked():
+    X, y = load_lung(return_X_y=True)
+    models = {"whole": ParametricQRL(), "survivors": ParametricQRL(landmark=True)}
+    compare = partial(compare_models, models, X, y, cv=2, scoring="log_likelihood")
+    assert_allclose(compare()["difference"], 0, atol=1e-8)  # at t0 = 0 all are survivors
+    with pytest.raises(ValueError, match="'survivors' is that of the survivors at t0 alone"):
+        compare(t0=0.5)

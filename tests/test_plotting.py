@@ -145,3 +145,9 @@ def test_models_in_one_forest_keep_their_own_references():
     assert words(ax.get_yticklabels()) == ["size[<=20]", "size[>50]", "size[20-50]"]
     hollow = [line for line in ax.lines if line.get_markerfacecolor() == "white"]
     assert [round(line.get_ydata()[0]) for line in hollow] == [0, 1]
+
+
+def test_a_forest_draws_the_best_model_of_a_search():
+    search = GridSearchCV(CoxQRL(quantile=0.2), {"formula": ["age + nodes"]}, cv=2).fit(X, Y)
+    drawn = plot_forest(search, ax=axes()).lines[1].get_xdata()
+    assert_allclose(drawn, np.exp(search.best_estimator_.params_))

@@ -18,6 +18,16 @@ def final_step(model: Any) -> Any:
     return model
 
 
+def inner_model(model: Any) -> Any:
+    """Return what has a `t0` inside any pipelines and searches, fitted or not; or else None."""
+    while model is not None and not hasattr(model, "t0"):
+        if isinstance(model, Pipeline):
+            model = model[-1]
+        else:
+            model = getattr(model, "best_estimator_", getattr(model, "estimator", None))
+    return model
+
+
 def last_step(model: Any, X: Any) -> tuple[Any, Any]:
     """Return the model inside any fitted pipelines and searches, and `X` as it gets there."""
     while isinstance(model, Pipeline) or hasattr(model, "best_estimator_"):

@@ -36,4 +36,7 @@ class LikelihoodScorer(AsksForWeights, Stored):
 
 
 log_likelihood_scorer = LikelihoodScorer()
-"""The mean log-likelihood of a subject under a parametric model or `TurnbullQRL`, as a scorer."""
+"""The mean log-likelihood of a subject under a parametric model or `TurnbullQRL`, as a scorer.
+
+A fit with ``landmark=True`` is scored on the survivors at ``t0`` alone, so never tune ``landmark``.
+"""

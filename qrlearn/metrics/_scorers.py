@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from sklearn.pipeline import Pipeline
-
 from qrlearn._compat import Stored
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
 from qrlearn._data.columns import SCORING
-from qrlearn._data.routing import AsksForWeights
+from qrlearn._data.routing import AsksForWeights, inner_model
 from qrlearn._data.target import read_target
 from qrlearn._estimators.inputs import Estimand
 from qrlearn._estimators.view import ModelView
@@ -26,13 +24,7 @@ from qrlearn.metrics._scores import concordance_index, d2_pinball_score, pinball
 
 def estimand_of(model: Any) -> Estimand:
     """Find what a model predicts, inside any pipelines and searches around it."""
-    inner = model
-    while inner is not None and not hasattr(inner, "t0"):
-        if isinstance(inner, Pipeline):
-            inner = inner[-1]
-        else:
-            inner = getattr(inner, "best_estimator_", getattr(inner, "estimator", None))
-    if inner is None:
+    if (inner := inner_model(model)) is None:
         raise ValueError(
             f"{type(model).__name__} has no t0, so it is unclear what it predicts. Use a qrlearn "
             "estimator, or wrap a lifelines or scikit-survival model in SurvivalCurveQRL."

@@ -17,7 +17,7 @@ from qrlearn._data.censoring import working_covariates
 from qrlearn._data.clusters import cluster_numbers
 from qrlearn._data.columns import count_rows, for_any_model
 from qrlearn._data.reading import read_sample
-from qrlearn._data.routing import fit_routed
+from qrlearn._data.routing import fit_routed, inner_model
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import has_intervals, read_target
 from qrlearn._data.vectors import as_series, check_length, read_numbers
@@ -43,7 +43,7 @@ from qrlearn._utils import (
 )
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.metrics import concordance_index, d2_pinball_score, make_scorer, pinball_loss
-from qrlearn.metrics._likelihood import log_likelihood_scorer
+from qrlearn.metrics._likelihood import LikelihoodScorer, log_likelihood_scorer
 from qrlearn.metrics._own_age import entry_times, with_ages
 from qrlearn.metrics._scorers import Scorer, estimand_of
 from qrlearn.model_selection._clusters import check_whole, split_by_cluster, takes_groups
@@ -136,6 +136,9 @@ def compare_models(
         scoring = "log_likelihood" if has_intervals(data.target) else "d2_pinball"
     if isinstance(scoring, str) and scoring == "log_likelihood":
         scoring = log_likelihood_scorer
+    if isinstance(scoring, LikelihoodScorer):
+        for named in questions.values():
+            _check_same_rows(named)
     if t0 is not None and isinstance(scoring, Scorer) and scoring.t0 is not None:
         raise ValueError(
             f"The scorer has its own t0={scoring.t0!r}, so the scores would not be those at "
@@ -315,6 +318,18 @@ def _check_comparable(estimands: list[tuple[str, Estimand]]) -> None:
                 f"The models differ in {option} ({where}). They answer different questions, so "
                 f"their scores cannot be ranked: give all the same {option}."
             )
+
+
+def _check_same_rows(named: dict[str, Any]) -> None:
+    """Refuse to set the likelihood of the survivors beside that of all subjects."""
+    inner = {name: inner_model(model) for name, model in named.items()}
+    landmarks = [name for name, one in inner.items() if getattr(one, "landmark", 0) and one.t0]
+    if 0 < len(landmarks) < len(named):
+        raise ValueError(
+            f"With landmark=True the likelihood of {listing(landmarks)} is that of the survivors "
+            "at t0 alone, so it cannot be ranked with that of whole lives. Give all the models the "
+            "same landmark."
+        )
 
 
 def _rows(X: Any, index: Array) -> Any:

@@ -15,7 +15,7 @@ from qrlearn._axes import (
     use_ratio_scale,
 )
 from qrlearn._data.calls import public_call
-from qrlearn._data.routing import final_step
+from qrlearn._data.routing import inner_model
 from qrlearn._data.terms import Term
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inference import InferenceMixin
@@ -48,7 +48,7 @@ def plot_forest(
     Parameters
     ----------
     models : estimator or mapping of estimators
-        A fitted regression, a pipeline that ends in one, or several by name.
+        A fitted regression, a pipeline or search that holds one, or several by name.
     params : sequence of str, optional
         The parameters to draw, from the top; by default the coefficients of ``X``.
     ratio : bool, optional
@@ -73,7 +73,7 @@ def plot_forest(
     'Hazard ratio (95% interval)'
     """
     given = models if isinstance(models, Mapping) else {"": models}
-    fits = {name: _final_step(model) for name, model in given.items()}
+    fits = {name: _fitted(model) for name, model in given.items()}
     effects = {
         n: v for m in fits.values() for n, v in ModelView(m).no_effect.items() if n in m.params_
     }
@@ -155,12 +155,11 @@ def _with_references(names: list[str], terms: list[Term]) -> list[str]:
     return list(dict.fromkeys(rows))
 
 
-def _final_step(model: Any) -> InferenceMixin:
-    model = final_step(model)
-    if not isinstance(model, InferenceMixin):
+def _fitted(model: Any) -> InferenceMixin:
+    if not isinstance(inner := inner_model(model), InferenceMixin):
         raise ValueError(f"Pass a fitted qrlearn estimator, or a dict of them, not {brief(model)}.")
-    check_is_fitted(model)
-    return model
+    check_is_fitted(inner)
+    return inner
 
 
 def _rows(model: InferenceMixin, names: list[str], level: float, method: str | None) -> Array:
