@@ -25,6 +25,7 @@ from qrlearn import (
 from qrlearn._data.reading import read_sample
 from qrlearn._inference.step_test import curve_variance
 from qrlearn._inference.variance import influence_covariance
+from qrlearn._survival.effective_size import effective_size
 from qrlearn.datasets import (
     load_channing,
     load_lung,
@@ -252,9 +253,36 @@ def test_copies_change_no_diagnostic():
         shares = quantile_calibration(target, 1.0).confidence_interval
         return [fit.statistic, *shares, check_stationarity(copied(prevalent, times)[1]).z]
 
-    # The check of fit smooths less among more rows. As independent rows, these would be 2.4 off.
-    assert_allclose(diagnostics(6)[0], diagnostics(1)[0], rtol=0.15)
-    assert_allclose(diagnostics(6)[1:], diagnostics(1)[1:])
+    assert_allclose(diagnostics(6), diagnostics(1))
+
+
+def test_the_effective_size_lies_between_the_clusters_and_the_rows():
+    rng, cluster = np.random.default_rng(0), np.repeat(np.arange(400), 10)
+
+    def size(time, X=None):
+        return effective_size(read_sample(make_target(time, cluster=cluster), X=X))
+
+    own, shared = rng.exponential(size=4000), rng.exponential(size=400)[cluster]
+    assert size(own) == pytest.approx(4000, rel=0.15)
+    assert size(shared + 1e-3 * own) == pytest.approx(400, rel=0.01)
+    # Half of the variance is shared, so a mean has the design effect 1 + 9 / 2. The slope of a
+    # covariate that varies within the clusters has none.
+    normal = rng.normal(size=400)[cluster] + rng.normal(size=4000)
+    time = stats.norm.cdf(normal / 2**0.5)
+    assert size(time) == pytest.approx(4000 / 5.5, rel=0.2)
+    assert size(time, rng.normal(size=(4000, 1))) == pytest.approx(2000 / 5.5 + 2000, rel=0.2)
+
+
+@pytest.mark.parametrize("censoring", ["auto", ["sex"]])
+def test_near_copies_do_not_move_the_horizon(censoring):
+    X, y = load_lung(return_X_y=True)
+    rows = np.repeat(np.arange(len(y)), 10)
+    time = y["time"][rows] * np.random.default_rng(0).uniform(0.999, 1.001, len(rows))
+    event = y["event"] & (np.arange(len(y)) % 2 == 0)
+    model = InverseWeightedQRL(quantile=0.2, censoring=censoring)
+    alone = model.fit(X[:60], make_target(y["time"], event)[:60]).horizon_
+    many = model.fit(X.iloc[rows][:600], make_target(time, event[rows], cluster=rows)[:600])
+    assert many.horizon_ == pytest.approx(alone, rel=0.01)
 
 
 def test_copies_do_not_make_censoring_seem_to_depend_on_covariates():

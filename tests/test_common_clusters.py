@@ -3,20 +3,20 @@
 import numpy as np
 import pytest
 from estimators import (
-    LEVEL,
     T0,
     answers,
     assert_same,
     build,
     for_each,
-    for_each_method,
     study,
 )
 
-from qrlearn import make_target
+from qrlearn import CalibratedQRL, CoxQRL, SurvivalCurveQRL, make_target
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 COPIES = 9  # taken for independent rows, they would leave an interval a third of its length
+# To Cox's partial likelihood, as in R, copies are tied events. A quantile may then move by a step.
+SEE_TIES, BY_EFRON = (CoxQRL, CalibratedQRL, SurvivalCurveQRL), 0.15
 
 
 def clustered(data, cluster):
@@ -42,20 +42,22 @@ def outcome(model, data, y, weight=None):
     return found if ends is None else np.r_[found, ends.ravel()]
 
 
-@for_each_method
-def test_copies_within_a_cluster_do_not_shrink_an_interval(cls, method):
+@for_each()
+def test_copies_within_a_cluster_change_nothing(cls):
     data = study(cls)
-    rows = np.repeat(np.arange(len(data.X)), COPIES)
-    middle = data.X.iloc[np.argsort(np.abs(data.X["dose"].to_numpy()))[:2]]
+    data = data.replace(event=np.where(np.arange(len(data.X)) % 3, data.event, 0))
+    pairs = np.arange(len(data.X)) // 2
 
-    def length(data, y):
-        model = build(cls, n_resamples=29).fit(data.X, y)
-        return np.diff(model.predict_confidence_interval(middle, LEVEL, method)).sum()
+    def of(copies):
+        rows = np.repeat(np.arange(len(pairs)), copies)
+        some = data.take(rows)
+        y = clustered(some, pairs[rows])
+        model = build(cls).fit(some.X, y)
+        ends = [answers(model, data.X, method).ravel() for method in cls._methods]
+        return np.concatenate([model.predict(data.X), [model.score(some.X, y)], *ends])
 
-    alone = unless_refused(lambda: length(data, clustered(data, np.arange(len(data.X)))))
-    if alone is not None:
-        copies = data.take(rows)
-        assert 0.7 < length(copies, clustered(copies, rows)) / alone < 1 / 0.7
+    if (expected := unless_refused(lambda: of(1))) is not None:
+        assert_same(of(COPIES), expected, rtol=BY_EFRON if cls in SEE_TIES else 1e-6)
 
 
 @for_each()

@@ -46,7 +46,7 @@ def working_covariates(X: Any, sample: Sample) -> Array:
     coded, weight = np.hstack(parts), sample.weight
     known = ~np.isnan(coded)
     coded = np.where(known, coded, divide(weight @ np.nan_to_num(coded), weight @ known))
-    most = int(np.clip(max(weight.sum(), len(weight)) / _ROWS_A_COMPONENT, 1, _MOST_COMPONENTS))
+    most = int(np.clip(weight.sum() / _ROWS_A_COMPONENT, 1, _MOST_COMPONENTS))
     if coded.shape[1] > most:
         coded = (coded - np.average(coded, 0, weight))[:, np.ptp(coded, axis=0) > 0]
         coded /= np.sqrt(weight @ coded**2)
@@ -57,7 +57,11 @@ def working_covariates(X: Any, sample: Sample) -> Array:
 
 def candidates(design: Array, sample: Sample) -> dict[str, Array]:
     """Return the keywords of `fit_censoring` that leave it to a test whether to use a design."""
-    return {"candidates": design} | ({} if sample.cluster is None else {"cluster": sample.cluster})
+    return {"candidates": design} | _clusters(sample)
+
+
+def _clusters(sample: Sample) -> dict[str, Array]:
+    return {} if sample.cluster is None else {"cluster": sample.cluster}
 
 
 def read_censoring(
@@ -95,4 +99,4 @@ def read_censoring(
             f"censoring={brief(censoring)} splits {len(sample):,} survivors into {len(found):,} "
             "strata, too many for a curve each. Bin continuous columns, or use censoring='cox'."
         )
-    return {"strata": strata.ravel()}
+    return {"strata": strata.ravel()} | _clusters(sample)

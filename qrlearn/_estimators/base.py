@@ -15,6 +15,7 @@ from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inputs import Estimand, SurvivalRegressor
 from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._parallel import Workers, one_blas_thread
+from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._survival.scoring import Outcomes, d2_stand_in, score_for_search, undefined
 from qrlearn._utils import Array, setting
 from qrlearn.exceptions import NotIdentifiedError
@@ -150,7 +151,7 @@ class BaseQRL(StoredOptions, SurvivalRegressor, ABC):
             sample = self._read(self._encode(X, any_rows=True), y, sample_weight, coded=True)
             if self._saw_intervals or sample.lower is not None:
                 return self._mean_log_likelihood(sample)
-            survivors = sample.observed_at(self._estimand.t0)
+            survivors = at_effective_size(sample.observed_at(self._estimand.t0), covariates=False)
             prediction = self._predict(survivors.X) if len(survivors) else np.empty(0)
         outcomes = Outcomes.of(survivors, self._estimand.cause or 1)
         quantile = self._estimand.quantile

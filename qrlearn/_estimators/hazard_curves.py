@@ -208,7 +208,10 @@ def in_sorted_order(sample: Sample) -> Sample:
     first, group = sample.distinct()
     if sample.cluster is None:
         return sample.take(first).replace(weight=np.bincount(group, sample.weight))
-    return sample.take(np.lexsort([sample.cluster, sample.weight, group]))
+    own = group * (sample.cluster.max() + 1) + sample.cluster  # repeats in other clusters stay
+    first, own = np.unique(own, return_index=True, return_inverse=True)[1:]
+    merged = sample.take(first).replace(weight=np.bincount(own, sample.weight))
+    return merged.take(np.lexsort([sample.cluster[first], merged.weight, group[first]]))
 
 
 def median_row(rows: Sample) -> Array:

@@ -54,7 +54,11 @@ def correlations(
                 continue
             if found is not None:
                 usable = np.where(np.isfinite(found.values).all(axis=0), found.values, 0.0)
+                sampling = found.sampling
+                if sampling.cluster is not None:  # each fit has its own unit of weight
+                    usable = usable * sampling.weight[:, None]
+                    sampling = sampling.reweighted(np.ones(len(usable)))
                 influences[:, cell, found.rows] = usable.T
-                parts.append((found.rows, found.sampling))
+                parts.append((found.rows, sampling))
         sampling = Sampling.pooled(parts, n_rows)
         yield from (correlation_of(influence_covariance(one.T, sampling)) for one in influences)

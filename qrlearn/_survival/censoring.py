@@ -1,7 +1,8 @@
 """The censoring curve G, its horizon, and what estimating it adds to an influence function.
 
 All models have the form -log G_i(t) = risk_i * H(t), with H a step function of row i's stratum.
-Times may be on any increasing scale.
+Times may be on any increasing scale. The horizon and the ridge read the weights as numbers of
+subjects: see `effective_size`.
 """
 
 from abc import ABC, abstractmethod
@@ -29,11 +30,6 @@ DEPENDENCE_LEVEL = 0.1
 WORKING_RIDGE = 1.0
 _MOST_KEPT = 2**21  # scores: more are computed afresh, along the directions that are wanted
 _MOST_STEP = 30.0  # of a cumulative hazard: as good as infinite, and differences stay defined
-
-
-def weight_unit(weight: Array) -> float:
-    """Return the weight of one subject. Weights that average below 1 do not count subjects."""
-    return min(1.0, float(weight.mean()))
 
 
 class Censoring(ABC):
@@ -82,9 +78,11 @@ class KaplanMeierCensoring(Censoring):
     """
 
     dilution: Array | float = 1.0
+    unit = 1.0
+    """The weight of one subject, by which the horizon judges the curve's noise."""
 
-    def __init__(self, table: RiskTable, weight: Array) -> None:
-        self.table, self.weight = table, weight
+    def __init__(self, table: RiskTable, weight: Array, unit: float = 1.0) -> None:
+        self.table, self.weight, self.unit = table, weight, unit
         self.own_position = table.stop - table.failed
         self.lost, self.remaining = table.counts(weight)
         with np.errstate(divide="ignore"):
@@ -102,7 +100,7 @@ class KaplanMeierCensoring(Censoring):
         return running_sum(np.minimum(self.steps * self.dilution, _MOST_STEP))
 
     def reweighted(self, weight: Array) -> "KaplanMeierCensoring":
-        return KaplanMeierCensoring(self.table, weight)
+        return KaplanMeierCensoring(self.table, weight, self.unit)
 
     def hazard(self, times: Array, rows: slice) -> Array:
         """Return -log G of some rows at the same `times`, with a line for each. It is finite."""
@@ -139,7 +137,7 @@ class KaplanMeierCensoring(Censoring):
             entered = 1 - sum_beyond(self.table.start, self.weight, len(steps)) / self.weight.sum()
             steps, noise = np.minimum(steps, 1.0), np.minimum(noise, 1.0)  # others may yet enter
         margin = 1 + 1e-9  # a curve that touches a limit exactly has not passed it
-        variance = weight_unit(self.weight) * np.cumsum(noise * entered**2)
+        variance = self.unit * np.cumsum(noise * entered**2)
         noisy = np.searchsorted(variance, _WORST_ERROR**2 * margin)
         low = np.searchsorted(np.cumsum(steps * entered), -np.log(_LEAST_SURVIVAL) * margin / risk)
         return np.r_[self.table.times, np.inf][np.minimum(noisy, low)]
@@ -304,23 +302,22 @@ def depends_on(X: Array, table: RiskTable, weight: Array, cluster: Array | None 
     if not (X.size and table.failed.any()):
         return False
     score, information = null_score(X, table, weight)
-    unit = weight_unit(weight)
-    information = information + 1e-6 * unit * np.eye(len(score))
+    information = information + 1e-6 * np.eye(len(score))
     statistic = score @ np.linalg.solve(information, score)
     if cluster is not None:
         terms = scale_rows(weight, _null_model(X, table, weight).scores())
         totals = sum_by(cluster, terms, cluster.max() + 1)
-        unit = np.trace(np.linalg.solve(information, totals.T @ totals)) / len(score) or unit
-    return bool(chdtrc(len(score), statistic / unit) < DEPENDENCE_LEVEL)
+        statistic /= np.trace(np.linalg.solve(information, totals.T @ totals)) / len(score) or 1.0
+    return bool(chdtrc(len(score), statistic) < DEPENDENCE_LEVEL)
 
 
 def fit_working_model(
-    table: RiskTable, weight: Array, X: Array, own_position: Array | None = None
+    table: RiskTable, weight: Array, X: Array, own_position: Array | None = None, unit: float = 1.0
 ) -> KaplanMeierCensoring:
     """Fit a Cox model with a weak ridge, or one curve if there is nothing to regress."""
     if not (X.size and table.failed.any()):
         return KaplanMeierCensoring(table, weight)
-    return CoxCensoring(table, weight, X, WORKING_RIDGE * weight_unit(weight), own_position)
+    return CoxCensoring(table, weight, X, WORKING_RIDGE * unit, own_position)
 
 
 def fit_censoring(
@@ -333,22 +330,27 @@ def fit_censoring(
     candidates: Array | None = None,
     entry: Array | None = None,
     cluster: Array | None = None,
+    unit: float = 1.0,
 ) -> Censoring:
     """Fit Kaplan-Meier curves by stratum, a Cox model on standardised covariates, or one curve.
 
     `candidates` are covariates that are used only if censoring is found to depend on them, by a
-    test that allows for `cluster`.
+    test that allows for `cluster`. `unit` is the weight of one subject.
     """
     if strata is not None:
-        masks = (strata == number for number in range(strata.max() + 1))
-        curves = [fit_censoring(time[rows], censored[rows], weight[rows]) for rows in masks]
+        units = np.full(strata.max() + 1, unit)
+        if cluster is not None:  # a subject weighs less in a stratum that was sampled more
+            units *= np.bincount(strata, weight**2) / np.bincount(strata, weight)
+            units /= weight @ weight / weight.sum()
+        masks = ((strata == number, own) for number, own in enumerate(units))
+        curves = [fit_censoring(time[r], censored[r], weight[r], unit=own) for r, own in masks]
         return StratifiedCensoring(strata, curves)
     table = RiskTable.build(time, censored, entry, fails_last=True)
     if candidates is not None and depends_on(candidates, table, weight, cluster):
-        return fit_working_model(table, weight, candidates)
+        return fit_working_model(table, weight, candidates, unit=unit)
     if covariates is not None and covariates.size and censored.any():
         return CoxCensoring(table, weight, covariates)
-    return KaplanMeierCensoring(table, weight)
+    return KaplanMeierCensoring(table, weight, unit)
 
 
 def name_of(censoring: Censoring, option: Any) -> Any:

@@ -15,6 +15,7 @@ from qrlearn._estimators.penalty import ShrunkenMixin, folds_of
 from qrlearn._estimators.whole_curve import CumulativeIncidenceMixin, SurvivalFunctionMixin
 from qrlearn._inference.quantities import Linear
 from qrlearn._survival.cause_specific import CauseSpecificHazards
+from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._survival.risk import RiskTable
 from qrlearn._utils import Array, brief, divide
 from qrlearn.ensemble._exposure import Episodes, cut_pieces
@@ -51,7 +52,7 @@ class BoostedCurves(Curves):
     ) -> "BoostedCurves":
         """Boost the hazard of the cause, and that of any others."""
         table = RiskTable.build(sample.time, sample.event > 0, sample.entry)
-        n_events = sample.counts @ table.failed
+        n_events = sample.weight @ table.failed
         n_pieces = int(np.clip(n_events // _EVENTS_A_PIECE, _FEWEST_PIECES, _MOST_PIECES))
         pieces = cut_pieces(table, sample.weight, n_pieces)
         episodes, causes = Episodes.of(sample, table, pieces), range(1, sample.event.max() + 1)
@@ -211,7 +212,7 @@ class BoostedQRL(SurvivalFunctionMixin, CumulativeIncidenceMixin, ShrunkenMixin,
             self._curves = replace(self._neighbour._curves, reference=reference)
         else:
             event = np.select([sample.event == 0, sample.event == (cause or 1)], [0, 1], 2)
-            rows = in_sorted_order(sample.replace(event=event))
+            rows = in_sorted_order(at_effective_size(sample.replace(event=event)))
             held_out = folds_of(rows, self._seed, cause=1)
             self._curves = BoostedCurves.fit(rows, held_out, self._blocks(), growth, reference)
         self.n_iter_ = self._curves.causes[0].n_trees

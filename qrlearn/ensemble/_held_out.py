@@ -10,6 +10,7 @@ from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Standardizer
 from qrlearn._estimators.whole_curve import WholeCurveMixin
 from qrlearn._survival.censoring import KaplanMeierCensoring, fit_censoring
+from qrlearn._survival.effective_size import subject_weight
 from qrlearn._utils import Array
 from qrlearn.ensemble._recalibration import MOST_HAZARD, Recalibration, Residuals
 
@@ -63,7 +64,9 @@ def recalibrate(
     others. After a competing event it stays at risk until then, as in a cumulative incidence.
     """
     rows = np.concatenate([fold.rows for fold in folds])
-    weight = np.concatenate([fold.weight for fold in folds])
+    unit = subject_weight(survivors, covariates=False)
+    survivors = survivors.replace(weight=survivors.weight / unit)
+    weight = np.concatenate([fold.weight for fold in folds]) / unit
     bounds = np.cumsum([len(fold.rows) for fold in folds])[:-1]
 
     def hazards(times: Array) -> Array:
@@ -78,9 +81,8 @@ def recalibrate(
     leaves = np.where(competing, horizon, np.minimum(survivors.time, horizon))
     failed = (survivors.event == cause) & (survivors.time <= horizon)
     times = np.column_stack([np.minimum(survivors.entry, leaves), leaves * _JUST_BEFORE, leaves])
-    counts = weight if survivors.cluster is None else np.ones(len(rows))
     entry, before, exit = hazards(times).T
-    residuals = Residuals(entry, before, exit, failed[rows], counts)
+    residuals = Residuals(entry, before, exit, failed[rows], weight)
 
     edges = residuals.edges()
     levels = level_of((edges[1:] + edges[:-1]) / 2)

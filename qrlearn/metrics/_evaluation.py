@@ -15,6 +15,7 @@ from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import NUMERIC, as_floats, as_series, check_length, kind_of, read_numbers
 from qrlearn._survival.censoring import Censoring, fit_censoring
+from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._survival.robust_scoring import RobustOutcomes
 from qrlearn._survival.scoring import Outcomes
 from qrlearn._utils import Array, counted, listing
@@ -92,7 +93,7 @@ def _observed(
     sample = read_sample(target, weight, X, coded=True, t0=t0 if isinstance(t0, float) else 0.0)
     marked = sample.replace(X=np.column_stack([sample.X, prediction[sample.rows]]))
     rows = marked.observed_at(t0) if isinstance(t0, float) else marked.observed_at_ages(t0)
-    return rows.replace(X=rows.X[:, : sample.X.shape[1]])
+    return at_effective_size(rows.replace(X=rows.X[:, : sample.X.shape[1]]), covariates=False)
 
 
 def read_predictions(y_pred: Any) -> Array:

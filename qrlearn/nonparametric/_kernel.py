@@ -26,6 +26,7 @@ from qrlearn._estimators.whole_curve import SurvivalFunctionMixin, some_rows
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.variance import Influence
+from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._survival.scoring import weighted_quantile
 from qrlearn._utils import Array, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
@@ -133,6 +134,7 @@ class KernelQRL(SurvivalFunctionMixin, HazardCurvesQRL):
                 f"{self._feature_names[0]!r} has one value in the {counted(len(rows), 'sample')} "
                 f"beyond t0={self._origin:g}. Use KaplanMeierQRL."
             )
+        rows = at_effective_size(rows)
         self._range = rows.X.min(), rows.X.max()
         self.span_: float | None = None
         self.bandwidth_ = width

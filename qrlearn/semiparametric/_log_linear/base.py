@@ -17,6 +17,7 @@ from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic, mahalanobis
 from qrlearn._inference.variance import Influence, influence_covariance
 from qrlearn._survival.censoring import CoxCensoring, fit_censoring, name_of
+from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._survival.risk import scale_rows
 from qrlearn._utils import Array, brief, counted, divide, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
@@ -67,7 +68,7 @@ DOCS = {
             The survivors at ``t0`` that the fit could use, and those of them with some weight in
             the estimating equation.
         n_effective_ : float
-            The number of equally weighted subjects that those weights are worth.""",
+            The number of independent, equally weighted subjects that those weights are worth.""",
 }
 """The entries that the docstrings of this family share."""
 
@@ -105,7 +106,7 @@ class LogLinearQRL(CoefficientsMixin):
         self._report(equation.cohort, everyone, sample)
 
     def _within_horizon(self, sample: Sample) -> Sample:
-        return _cut(self._survivors(sample), _check_horizon(self.horizon))
+        return at_effective_size(_cut(self._survivors(sample), _check_horizon(self.horizon)))
 
     def _weighted_equation(self, sample: Sample, X: Array) -> tuple[Cohort, IPCWEquation, Array]:
         """Return all survivors, their equation in the columns `X`, and its root."""
@@ -237,8 +238,7 @@ class LogLinearQRL(CoefficientsMixin):
         """Kish's effective number of subjects in the estimating equation."""
         check_is_fitted(self)
         c = self._sandwich.equation.cohort
-        each = c.kept if c.sampling.cluster is None else c.kept_weight
-        return float(divide(c.kept_weight.sum() ** 2, c.kept_weight @ each))
+        return float(divide(c.kept_weight.sum() ** 2, c.kept_weight @ c.kept))
 
     def predict(self, X: Any) -> Array:
         """Predict the remaining time beyond ``t0``.

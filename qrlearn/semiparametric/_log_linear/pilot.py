@@ -8,7 +8,6 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from qrlearn._data.sample import Sample
 from qrlearn._optimize.newton import maximize
-from qrlearn._survival.censoring import weight_unit
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._survival.risk import gram
 from qrlearn._utils import Array
@@ -17,6 +16,7 @@ from qrlearn._utils import Array
 # the usual error of a fit, and the chance of the event rises by about a tenth meanwhile.
 _TAPER = 0.35
 _RIDGE = 1.0  # rows in each group, as `Pilot.one_row` counts them
+_INTERCEPT_RIDGE = 0.01  # rows: enough to keep the information positive, and no pull
 _LEAST_SPREAD = 0.01  # of the log times' own: an exact fit gets a scale near this, and not 0
 
 
@@ -82,7 +82,7 @@ class Pilot:
     @cached_property
     def errors(self) -> Array:
         """The standard error that each row's quantile would have without censoring."""
-        variance = self.quantile * (1 - self.quantile) * weight_unit(self.weight) * self.leverage
+        variance = self.quantile * (1 - self.quantile) * self.leverage
         return np.sqrt(variance) / self.density
 
     def time_of(self, share: float) -> Array:
@@ -104,7 +104,7 @@ def _leverage(Z: Array, weight: Array) -> Array:
 
 
 def _one_row(Z: Array, weight: Array) -> Array:
-    return weight_unit(weight) * gram(Z, weight * _leverage(Z, weight))
+    return gram(Z, weight * _leverage(Z, weight))
 
 
 def _fit_lognormal(Z: Array, rows: Sample, failed: Array) -> tuple[Array, float]:
@@ -112,7 +112,7 @@ def _fit_lognormal(Z: Array, rows: Sample, failed: Array) -> tuple[Array, float]
 
     The unknowns are both over the scale, in which the likelihood is concave (Olsen, 1978).
     """
-    weight, unit = rows.weight, weight_unit(rows.weight)
+    weight = rows.weight
     centre = np.average(rows.time, weights=weight * failed)
     spread = np.sqrt(np.average((rows.time - centre) ** 2, weights=weight)) + 1e-3
     late = np.flatnonzero(rows.entry > -np.inf)
@@ -129,7 +129,7 @@ def _fit_lognormal(Z: Array, rows: Sample, failed: Array) -> tuple[Array, float]
     quadratic = gram(design[:n_events], weight[source[:n_events]])
     quadratic[1:-1, 1:-1] += _RIDGE * _one_row(Z, weight)[1:, 1:]
     quadratic[-1, -1] += _LEAST_SPREAD**2 * events
-    quadratic[0, 0] += 0.01 * unit
+    quadratic[0, 0] += _INTERCEPT_RIDGE
 
     def objective(point: Array) -> tuple[float, Array, Array]:
         distance = others @ point

@@ -14,7 +14,6 @@ from qrlearn._survival.censoring import (
     depends_on,
     fit_working_model,
     null_score,
-    weight_unit,
 )
 from qrlearn._survival.risk import RiskTable, running_sum
 from qrlearn._utils import Array, divide
@@ -47,7 +46,7 @@ def closing_times(cohort: Cohort) -> Array:
         return c.horizon
     plane, lost = c.Z @ beta, c.weight * (c.event == 0)
     depth, excess = _rush(plane - time, plane - entry, c.weight, lost)
-    by_chance = np.sqrt(lost.sum() * weight_unit(c.weight))
+    by_chance = np.sqrt(lost.sum())
     if excess > _SHARPER * _rush(-time, -entry, c.weight, lost)[1] + by_chance:
         plane -= max(depth, 0.0)
     return np.log(np.maximum(plane, time.min())) + last - _BEFORE_CLOSING

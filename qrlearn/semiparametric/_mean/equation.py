@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qrlearn._data.sample import Sample
-from qrlearn._inference.variance import influence_covariance
+from qrlearn._inference.variance import cluster_totals, influence_covariance
 from qrlearn._optimize.newton import maximize
 from qrlearn._survival.risk import gram, scale_rows
 from qrlearn._utils import Array
@@ -140,8 +140,8 @@ class MeanEquation:
         for age, part in zip(self.ages, self._parts(), strict=True):
             (outcomes, residual, columns, gradient), rows = part, age.survivors
             own = np.maximum(np.einsum("ij,ij->i", gradient @ inverse, columns), 0.0)
-            if rows.cluster is not None:  # a row is then one subject, whatever it weighs
-                own *= rows.weight
+            if rows.cluster is not None:  # a cluster pulls on the fit as a whole
+                own = cluster_totals(own, rows.sampling)[rows.cluster]
             leverage[rows.rows] += own * age.sets_slopes
             pooled = np.average(residual**2, weights=rows.weight)
             if pooled < _NO_RESIDUAL * outcomes.horizon**2:

@@ -20,6 +20,7 @@ from qrlearn._inference.few_clusters import Reference
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic, Wald
 from qrlearn._inference.variance import Influence
+from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._utils import Array, brief, counted, listing, setting, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.semiparametric._mean.equation import Age, MeanEquation
@@ -130,6 +131,7 @@ class MeanResidualRegression(CoefficientsMixin):
         log_link = options.check_choice(self.link, "link", ("log", "identity")) == "log"
         t0, shared = self._estimand.t0, self._read_ages()
         self._ages = shared if _find(shared, np.array([t0]))[0] >= 0 else np.sort(np.r_[t0, shared])
+        sample = at_effective_size(sample)
         survivors = [_survivors(sample, age) for age in self._ages]
         self.horizon_ = choose_horizon(self.horizon, survivors)
         ends = [min(self.horizon_, rows.time.max()) for rows in survivors]
@@ -268,7 +270,9 @@ class MeanResidualRegression(CoefficientsMixin):
         """
         with setting(SCORING, True):
             sample = self._read(self._encode(X, any_rows=True), y, sample_weight, coded=True)
-        survivors = sample.survivors(self._estimand.t0).joined()
+        survivors = at_effective_size(
+            sample.survivors(self._estimand.t0).joined(), covariates=False
+        )
         return censored_r2(survivors, self._predict(survivors.X), self.horizon_)
 
     @cached_property
