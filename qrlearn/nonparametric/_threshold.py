@@ -22,6 +22,7 @@ from qrlearn._inference.variance import (
     influence_covariance,
     kept_apart,
 )
+from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._survival.risk import distinct_values
 from qrlearn._utils import Array, brief, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
@@ -129,6 +130,7 @@ class ThresholdQRL(InferenceMixin):
         # Censoring before t0 distorts the survivors' markers, so all rows are used. Late entry
         # distorts the markers of all rows, and then only those observed at t0 can serve.
         rows, start = (sample.observed_at(t0), 0.0) if sample.entry.any() else (sample, t0)
+        rows = at_effective_size(rows)
         marker = rows.X[:, 0] - self._cut
         self._members = [np.flatnonzero(marker <= 0), np.flatnonzero(marker > 0)]
         self._check_sides(sample.X[:, 0], rows.time > start)
