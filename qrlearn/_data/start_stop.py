@@ -20,11 +20,11 @@ def successors(
     """
     following = np.full(len(time), -1)
     ends, starts = np.flatnonzero(event == 0), np.flatnonzero(entry > 0)
-    joint = _numbered(cluster[np.r_[ends, starts]], np.r_[time[ends], entry[starts]])
+    joint = numbered(cluster[np.r_[ends, starts]], np.r_[time[ends], entry[starts]])
     is_end = np.arange(len(joint)) < len(ends)
     meets = np.isin(joint, joint[is_end]) & np.isin(joint, joint[~is_end])
     rows, joint, is_end = np.r_[ends, starts][meets], joint[meets], is_end[meets]
-    kind = _numbered(joint, *traits[rows].T)
+    kind = numbered(joint, *traits[rows].T)
     left, right = _pairs(kind, is_end)
     following[rows[left]] = rows[right]
     if alike:
@@ -42,7 +42,7 @@ def successors(
     return following
 
 
-def _numbered(*columns: Array) -> Array:
+def numbered(*columns: Array) -> Array:
     """Number the distinct combinations of values. NaN equals NaN."""
     number = np.zeros(len(columns[0]), dtype=np.intp)
     for column in columns:
@@ -54,7 +54,7 @@ def _numbered(*columns: Array) -> Array:
 def _pairs(key: Array, is_end: Array) -> tuple[Array, Array]:
     """Pair the k-th end of each key with its k-th start, and return the positions of both."""
     turn = pd.Series(key).groupby(2 * key + is_end).cumcount().to_numpy()
-    slot, ends, starts = _numbered(key, turn), np.flatnonzero(is_end), np.flatnonzero(~is_end)
+    slot, ends, starts = numbered(key, turn), np.flatnonzero(is_end), np.flatnonzero(~is_end)
     _, left, right = np.intersect1d(slot[ends], slot[starts], True, return_indices=True)
     return ends[left], starts[right]
 

@@ -312,12 +312,12 @@ def depends_on(X: Array, table: RiskTable, weight: Array, cluster: Array | None 
 
 
 def fit_working_model(
-    table: RiskTable, weight: Array, X: Array, own_position: Array | None = None, unit: float = 1.0
+    table: RiskTable, weight: Array, X: Array, own_position: Array | None = None
 ) -> KaplanMeierCensoring:
     """Fit a Cox model with a weak ridge, or one curve if there is nothing to regress."""
     if not (X.size and table.failed.any()):
         return KaplanMeierCensoring(table, weight)
-    return CoxCensoring(table, weight, X, WORKING_RIDGE * unit, own_position)
+    return CoxCensoring(table, weight, X, WORKING_RIDGE, own_position)
 
 
 def fit_censoring(
@@ -330,27 +330,29 @@ def fit_censoring(
     candidates: Array | None = None,
     entry: Array | None = None,
     cluster: Array | None = None,
-    unit: float = 1.0,
 ) -> Censoring:
     """Fit Kaplan-Meier curves by stratum, a Cox model on standardised covariates, or one curve.
 
     `candidates` are covariates that are used only if censoring is found to depend on them, by a
-    test that allows for `cluster`. `unit` is the weight of one subject.
+    test that allows for `cluster`.
     """
     if strata is not None:
-        units = np.full(strata.max() + 1, unit)
+        units = np.ones(strata.max() + 1)
         if cluster is not None:  # a subject weighs less in a stratum that was sampled more
-            units *= np.bincount(strata, weight**2) / np.bincount(strata, weight)
+            units = np.bincount(strata, weight**2) / np.bincount(strata, weight)
             units /= weight @ weight / weight.sum()
-        masks = ((strata == number, own) for number, own in enumerate(units))
-        curves = [fit_censoring(time[r], censored[r], weight[r], unit=own) for r, own in masks]
+        curves: list[Censoring] = []
+        for number, unit in enumerate(units):
+            rows = strata == number
+            table = RiskTable.build(time[rows], censored[rows], fails_last=True)
+            curves.append(KaplanMeierCensoring(table, weight[rows], unit))
         return StratifiedCensoring(strata, curves)
     table = RiskTable.build(time, censored, entry, fails_last=True)
     if candidates is not None and depends_on(candidates, table, weight, cluster):
-        return fit_working_model(table, weight, candidates, unit=unit)
+        return fit_working_model(table, weight, candidates)
     if covariates is not None and covariates.size and censored.any():
         return CoxCensoring(table, weight, covariates)
-    return KaplanMeierCensoring(table, weight, unit)
+    return KaplanMeierCensoring(table, weight)
 
 
 def name_of(censoring: Censoring, option: Any) -> Any:

@@ -6,9 +6,9 @@ it reads a sum of weights as a number of subjects. So whatever has one takes its
 """
 
 import numpy as np
-import pandas as pd
 
 from qrlearn._data.sample import Sample
+from qrlearn._data.start_stop import numbered
 from qrlearn._survival.risk import RiskTable, gram, scale_rows, sum_by
 from qrlearn._utils import Array, divide, held_warnings
 
@@ -42,7 +42,7 @@ def effective_size(rows: Sample) -> float:
     among copies over the variance that it has. The result is their mean.
     """
     assert rows.cluster is not None
-    cluster, weight = pd.factorize(rows.cluster)[0], rows.weight
+    cluster, weight = np.unique(rows.cluster, return_inverse=True)[1], rows.weight
     totals = np.bincount(cluster, weight)
     least = float(weight.sum() ** 2 / (totals @ totals))
     if len(totals) == len(rows):
@@ -85,8 +85,7 @@ def _common_repeats(rows: Sample) -> int:
     """Return the largest number that divides how often each row occurs within its cluster."""
     kind, repeats = np.zeros(len(rows), dtype=np.intp), len(rows)
     for column in (rows.cluster, rows.time, rows.event, rows.entry, *rows.X.T):
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-        kind = pd.factorize(kind * len(values) + codes)[0]
+        kind = numbered(kind, column)
         if (repeats := int(np.gcd.reduce(np.bincount(kind)))) == 1:
             break
     return repeats

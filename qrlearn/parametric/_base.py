@@ -22,6 +22,7 @@ from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
 from qrlearn._inference.variance import Influence
 from qrlearn._optimize.newton import Optimum
+from qrlearn._survival.effective_size import subject_weight
 from qrlearn._utils import Array, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.parametric._adjusted import Adjusted
@@ -52,6 +53,8 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin, CoefficientsMixin):
         self, model: OutcomeModel, sample: Sample, causes: list[int], origin: float = 0.0
     ) -> None:
         """Fit one hazard to each of `causes`. The sample's clock starts at `origin`."""
+        unit = subject_weight(sample)
+        sample = sample.replace(weight=sample.weight / unit)
         standardizer = self._standardize(sample, model.hazards[0].n_inputs - 1)
         design = standardizer.transform(sample.X)[:, 1:]
         self._standardizer, self._sample = standardizer, sample.replace(X=design)
@@ -88,7 +91,7 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin, CoefficientsMixin):
         at_edge = likelihood.is_at_edge(self._estimate)
         penalized = at_edge or fit.likelihood is not likelihood
         value = sample.weight @ likelihood.values(self._estimate) if penalized else fit.best.value
-        self.log_likelihood_ = float(value - _timed(sample) @ sample.weight * log_unit)
+        self.log_likelihood_ = unit * float(value - _timed(sample) @ sample.weight * log_unit)
         self.aic_ = 2 * (layout.size - self.log_likelihood_)
         if isinstance(spline := model.hazards[0].distribution, Spline):
             self.knots_ = origin + np.exp(np.array(spline.knots) + log_unit)

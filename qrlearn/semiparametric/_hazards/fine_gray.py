@@ -14,6 +14,7 @@ from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic, mahalanobis
 from qrlearn._inference.variance import independent_terms
 from qrlearn._survival.censoring import fit_censoring, name_of
+from qrlearn._survival.effective_size import subject_weight
 from qrlearn._survival.risk import RiskTable
 from qrlearn._utils import Array, divide
 from qrlearn.semiparametric._hazards.base import (
@@ -151,6 +152,8 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
     def _fit(self, sample: Sample) -> None:
         self._origin = self._estimand.t0
         rows = sample.observed_at(self._origin)
+        unit = subject_weight(rows)
+        rows = rows.replace(weight=rows.weight / unit)
         standardizer = self._standardize(rows)
         working, order = working_rows(rows, standardizer)
         model = read_censoring(self.censoring, rows, self._coder, design=working.X)
@@ -161,6 +164,8 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
         coefficients = Linear.of(standardizer.rotation)
         self._set_parameters(fit.coef, coefficients, self._feature_names, standardizer.aliased)
         self._report([fit], standardizer.rotation, rows.X, order)
+        events = working.weight @ table.failed  # the likelihood is reported under the given weights
+        self.log_likelihood_ = unit * (self.log_likelihood_ - events * float(np.log(unit)))
         self.censoring_ = name_of(table.censoring, self.censoring)
 
     def _risk_sets(self, sample: Sample, **censoring: Array) -> tuple[SubdistributionTable, None]:
