@@ -77,7 +77,7 @@ def test_the_table_is_the_corrected_paired_t_test():
     assert_allclose(row[["lower", "upper"]], stats.t.interval(0.95, 4, difference, error))
     assert_allclose(row["pvalue"], 2 * stats.t.cdf(difference / error, 4))
     assert table.loc["Cox", ["difference", "lower", "upper", "pvalue"]].tolist() == [0, 0, 0, 1]
-    assert repr(table).splitlines()[2].split() == [
+    assert repr(table).splitlines()[4].split() == [
         "Cox",
         f"{cox.mean():.4f}",
         f"{cox.std(ddof=1):.4f}",
@@ -188,3 +188,10 @@ def test_scikit_learn_s_inspection_tools(model):
     expected = [model.predict(X.assign(x1=value)).mean() for value in result.grid_values[0]]
     assert_allclose(result.average[0], expected)
     assert (np.diff(expected) < 0).all()
+
+
+@pytest.mark.parametrize("t0", [None, [0.0, 0.5]])
+def test_a_printed_comparison_names_its_score_and_level(t0):
+    X, y = make_regression(100, random_state=0, return_X_y=True)
+    table = compare_models({"Cox": CoxQRL()}, X, y, t0=t0, cv=2, confidence_level=0.9)
+    assert repr(table).startswith("Cross-validated D²; differences with 90% intervals\n")

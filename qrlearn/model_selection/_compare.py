@@ -255,11 +255,9 @@ def _compare(
         f"(mean with {100 * level:g}% interval; ticks are folds)"
     )
     table.censoring = getattr(scorer, "censoring", None)
-    if table.censoring is None:
-        return table
-    return annotated(
-        table, [], [f"Censoring model of the score: {censoring_words(table.censoring)}"]
-    )
+    heading = f"Cross-validated {score_name}; differences with {100 * level:g}% intervals"
+    note = f"Censoring model of the score: {censoring_words(table.censoring)}"
+    return annotated(table, [heading], [] if table.censoring is None else [note])
 
 
 def _censoring_depends_on(data: _Data, t0: float | str) -> bool:

@@ -135,10 +135,10 @@ def stacked(tables: dict[float, ModelComparison]) -> ModelComparison:
     censoring = {time: one.censoring for time, one in tables.items()}
     if all(one._notes == first._notes for one in tables.values()):
         table.censoring = first.censoring
-        return annotated(table, [], first._notes)
+        return annotated(table, first._heading, first._notes)
     table.censoring = censoring
     notes = [
         f"Censoring model of the score at t0 = {time:g}: {censoring_words(one)}"
         for time, one in censoring.items()
     ]
-    return annotated(table, [], notes)
+    return annotated(table, first._heading, notes)
