@@ -84,6 +84,7 @@ def private_reaches(tree):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_analyses_leave_the_estimators_private_attributes_alone():
     private = {name for cls in ESTIMATORS for name in dir(fitted(cls))}
+    private.remove("_repr_html_")  # a notebook calls it on any object, so it is not private
     slip = ast.parse("self._models[0]._estimand, getattr(model, '_sandwich'), self._workers")
     assert set(private_reaches(slip)) & private == {"_estimand", "_sandwich"}
     found = [
