@@ -1,5 +1,6 @@
 """The table of a comparison of models."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -71,6 +72,12 @@ class ModelComparison(Summary):
         digits = max(0, 2 + extra - int(np.floor(np.log10(largest))))
         return f"{round(value, digits) + 0.0:.{digits}f}"
 
+    def _with_rows(self, rows: pd.DataFrame, notes: Sequence[str]) -> "ModelComparison":
+        """Return another table of the same score and level."""
+        table = ModelComparison(rows)
+        table._label = self._label
+        return annotated(table, self._heading, notes)
+
     def to_frame(self) -> pd.DataFrame:
         """Return the table as a plain data frame.
 
@@ -130,15 +137,13 @@ def stacked(tables: dict[float, ModelComparison]) -> ModelComparison:
     first, names = next(iter(tables.values())), ["t0", "model"]
     rows = pd.concat({time: one.to_frame() for time, one in tables.items()}, names=names)
     folds = pd.concat({time: one.fold_scores for time, one in tables.items()}, axis=1, names=names)
-    table = ModelComparison(rows.swaplevel())
-    table.fold_scores, table._label = folds.swaplevel(axis=1), first._label
     censoring = {time: one.censoring for time, one in tables.items()}
-    if all(one._notes == first._notes for one in tables.values()):
-        table.censoring = first.censoring
-        return annotated(table, first._heading, first._notes)
-    table.censoring = censoring
+    are_alike = all(one._notes == first._notes for one in tables.values())
     notes = [
         f"Censoring model of the score at t0 = {time:g}: {censoring_words(one)}"
         for time, one in censoring.items()
     ]
-    return annotated(table, first._heading, notes)
+    table = first._with_rows(rows.swaplevel(), first._notes if are_alike else notes)
+    table.fold_scores = folds.swaplevel(axis=1)
+    table.censoring = first.censoring if are_alike else censoring
+    return table
