@@ -15,6 +15,7 @@ from qrlearn import (
     InverseWeightedQRL,
     KaplanMeierQRL,
     MeanResidualLife,
+    ParametricQRL,
     ThresholdQRL,
     compare_groups,
     compare_paths,
@@ -86,8 +87,32 @@ def test_cox_equals_r(load, weigh, coef, errors):
     X, y = load()
     model = CoxQRL().fit(X, y, weigh and weigh(y))
     assert_allclose(model.coef_, coef, rtol=1e-6)
-    lengths = np.diff(model.confidence_interval()).ravel()
-    assert_allclose(lengths / (2 * stats.norm.ppf(0.975)), errors, rtol=1e-6)
+    assert_allclose(np.sqrt(np.diag(model.covariance_)), errors, rtol=1e-6)
+    if weigh is None:
+        lengths = np.diff(model.confidence_interval()).ravel()
+        assert_allclose(lengths / (2 * stats.norm.ppf(0.975)), errors, rtol=1e-6)
+
+
+def test_weibull_intervals_equal_survreg():
+    ends = ParametricQRL().fit(*eyes()).confidence_interval().loc[["trt", "risk"]]
+    errors = np.diff(ends).ravel() / (2 * stats.norm.ppf(0.975))
+    assert_allclose(errors, [0.186840078, 0.073993789], rtol=1e-6)
+
+
+def test_a_variance_that_few_clusters_make_up_has_few_degrees_of_freedom():
+    X, y = eyes()
+    X = X.assign(rare=y["cluster"] % 50 == 3)  # four patients
+    model, ids = CoxQRL().fit(X, y), np.unique(y["cluster"])
+    nudged = (CoxQRL().fit(X, y, 1 + 1e-4 * (y["cluster"] == one)).coef_ for one in ids)
+    squares = (np.array(list(nudged)) - model.coef_)[:, 2] ** 2
+    df = np.floor(2 * squares.mean() ** 2 / (squares.var() / len(ids)))
+    assert df < 10
+    table, errors = model.summary(), np.sqrt(np.diag(model.covariance_))
+    factors = ((table["upper"] - table["estimate"]) / errors).to_numpy()
+    assert factors[0] == pytest.approx(stats.norm.ppf(0.975))
+    assert factors[2] == pytest.approx(stats.t.ppf(0.975, df) * np.sqrt(197 / 193))
+    for name, end in table["lower"].items():
+        assert model.hypothesis_test({name: end}).pvalue == pytest.approx(0.05)
 
 
 def test_the_variance_of_a_curve_equals_survfit():
@@ -100,17 +125,14 @@ def test_the_variance_of_a_curve_equals_survfit():
 
 
 def test_few_clusters_take_students_t_and_hotellings_test():
-    X, y = (part[:60] for part in eyes())
-    model = CoxQRL().fit(X, y)
-    wald = model._inference("wald")
-    back = model._parameters.matrix
-    covariance = back @ wald.covariance @ back.T
-    covariance *= 30 / 27  # two coefficients and the baseline
+    X, y = (part[:30] for part in load_lung(return_X_y=True))
+    model = CoxQRL().fit(X, make_target(y["time"], y["event"], cluster=np.arange(30)))
+    covariance = model.covariance_.to_numpy() * 30 / 27  # two coefficients and the baseline
     errors, table = np.sqrt(np.diag(covariance)), model.summary()
     assert_allclose(table["upper"] - table["estimate"], stats.t.ppf(0.975, 27) * errors)
     assert_allclose(table["pvalue"], 2 * stats.t.sf(np.abs(model.coef_) / errors, 27))
     ratio = model.coef_ @ np.linalg.solve(covariance, model.coef_) * 26 / (2 * 27)
-    joint = model.hypothesis_test({"trt": 0, "risk": 0})
+    joint = model.hypothesis_test({"age": 0, "sex": 0})
     assert joint.pvalue == pytest.approx(stats.f.sf(ratio, 2, 26))
     assert "Robust variance, from 30 independent units" in repr(table)
 

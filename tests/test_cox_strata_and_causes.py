@@ -94,7 +94,7 @@ def test_causes_agree_with_r():
 def test_causes_with_clusters_agree_with_r():
     model = CoxQRL(cause=1).fit(*untied(cluster=np.arange(1, len(MGUS[1]) + 1) % 300))
     expected = [0.007017795937, 0.177727831522, 0.003796838999, 0.070345558923]
-    assert_allclose(errors(model), expected, rtol=1e-6)
+    assert_allclose(np.sqrt(np.diag(model.covariance_)), expected, rtol=1e-6)
 
 
 def test_a_quantile_of_a_cause_is_where_its_incidence_first_reaches_it():

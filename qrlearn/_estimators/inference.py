@@ -16,8 +16,8 @@ from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._estimators.heading import Tally, heading, interval_line
 from qrlearn._inference.bootstrap import Resampler
-from qrlearn._inference.few_clusters import Reference
-from qrlearn._inference.quantities import Quantities
+from qrlearn._inference.few_clusters import Reference, Shares
+from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.region import ConfidenceRegion, profile_points
 from qrlearn._inference.results import HypothesisTest, Summary, annotated
 from qrlearn._inference.statistic import NO_EVIDENCE, Statistic
@@ -50,6 +50,9 @@ class InferenceMixin(BaseQRL):
     _n_clusters: int | None = None
     """The independent units behind the fit, if the variance is robust."""
     _reference = Reference()
+    _takes_df_from_influence = False
+    """Whether its tests take the robust variance at the estimate, where a few clusters can make it
+    noisy. `_influence` must then be exact for the working parameters."""
 
     @abstractmethod
     def _predictions(self, X: Array) -> Quantities:
@@ -318,6 +321,15 @@ class InferenceMixin(BaseQRL):
         """The methods that have been built so far."""
         return {}
 
+    @cached_property
+    def _shares(self) -> Shares | None:
+        """The clusters' shares in the variance, where they set its degrees of freedom."""
+        if self._reference.is_plain or not (self._takes_df_from_influence and len(self._estimate)):
+            return None
+        with one_blas_thread():
+            influence = self._influence(Linear.of(np.eye(len(self._estimate))))
+            return None if influence is None else Shares(influence)
+
     @property
     def _resampler(self) -> Resampler:
         return Resampler(self._n_resamples, self._seed, self._workers)
@@ -373,7 +385,7 @@ class InferenceMixin(BaseQRL):
 
     def _referred(self, method: str | None) -> Statistic:
         """Return the statistic behind what the user sees: with few clusters, it is Student's."""
-        return self._reference.applied_to(self._inference(method))
+        return self._reference.applied_to(self._inference(method), self._shares)
 
     def _intervals(self, quantities: Quantities, level: float, method: str | None) -> Array:
         level = options.check_probability(level, "confidence_level")

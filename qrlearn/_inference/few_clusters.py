@@ -1,5 +1,6 @@
 """Student's t in place of the normal, for a variance that is estimated from few clusters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,13 +10,19 @@ from scipy.special import chdtr, chdtri, fdtrc, stdtrit
 from qrlearn._data.sample import Sampling
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
-from qrlearn._inference.variance import cluster_weight
+from qrlearn._inference.variance import Influence, cluster_totals, cluster_weight
 from qrlearn._parallel import Workers
-from qrlearn._utils import Array, counted, warn
+from qrlearn._survival.effective_size import whitening
+from qrlearn._utils import Array, counted, divide, finite_rows, warn
 
-# With more clusters than these, in number and in effect, the correction is a few percent at most.
-# The interval is then that of R's survival: the robust variance with normal quantiles.
+# With more clusters or degrees of freedom than the first, and more effective clusters than the
+# second, the correction is a few percent at most. The interval is then that of R's survival: the
+# robust variance with normal quantiles.
 _FEW, _FEW_IN_EFFECT = 100, 50
+_MOST_KEPT = (
+    2000  # clusters, by leverage: the others' shares are too small to make a variance noisy
+)
+_BLOCK = 512  # quantities at a time
 _MOST_LOST = 1 / 3  # of the clusters: many parameters are seldom all constant within clusters
 _TOO_FEW = 10  # effective clusters; with fewer, t no longer makes up for the variance's bias
 _HIGHEST_LEVEL = 1 - 1e-15  # the last that a float tells from 1
@@ -33,6 +40,9 @@ class Reference:
     """The number of equally heavy clusters that those of the fit are worth."""
     inflation: float = 1.0
     """The factor that undoes the shrinking of the clusters' residuals by the fit."""
+    n_parameters: int = 1
+    is_plain: bool = True
+    """Whether each cluster is one subject, and all weigh the same."""
 
     @classmethod
     def of(cls, sampling: Sampling, n_parameters: int = 1) -> "Reference":
@@ -40,12 +50,20 @@ class Reference:
         if sampling.cluster is None or not (n_clusters := sampling.n_clusters):
             return cls()
         n_effective = float(sampling.weight.sum() / cluster_weight(sampling))
-        if n_clusters > _FEW and n_effective > _FEW_IN_EFFECT:
-            return cls(np.inf, n_effective)
         if n_clusters == 1:
             return cls(0.0, 1.0)
-        df = max(n_effective - np.clip(_MOST_LOST * n_effective, 1, n_parameters), 1.0)
-        return cls(df, n_effective, max(n_effective / df, 1.0))
+        is_plain = n_clusters == len(sampling.weight) and not np.ptp(sampling.weight)
+        normal = cls(np.inf, n_effective, 1.0, n_parameters, is_plain)
+        return normal if n_clusters > _FEW and n_effective > _FEW_IN_EFFECT else normal._student()
+
+    def _student(self, most: float = np.inf) -> "Reference":
+        size = self.n_effective
+        df = max(size - np.clip(_MOST_LOST * size, 1, self.n_parameters), 1.0)
+        return replace(self, df=min(df, most), inflation=max(size / df, 1.0))
+
+    def within(self, df: float) -> "Reference":
+        """Return the reference for a variance in which the data show at most `df`."""
+        return self if np.isinf(self.df) and df > _FEW else self._student(df)
 
     def check(self) -> None:
         """Warn if the variance rests on too few clusters for any reference to mend."""
@@ -77,37 +95,98 @@ class Reference:
         ratio = np.maximum(statistic, 0.0) * left / (n_tested * self.df * self.inflation)
         return chdtri(n_tested, fdtrc(n_tested, left, ratio))
 
-    def applied_to(self, statistic: Statistic) -> Statistic:
+    def applied_to(self, statistic: Statistic, shares: "Shares | None" = None) -> Statistic:
         """Return the statistic whose tests and intervals allow for the degrees of freedom."""
         self.check()
-        if np.isinf(self.df):
+        if np.isinf(self.df) and shares is None:
             return statistic
-        return Studentized(
-            statistic, replace(self, inflation=1.0) if statistic.allows_for_leverage else self
-        )
+        reference = replace(self, inflation=1.0) if statistic.allows_for_leverage else self
+        return Studentized(statistic, reference, shares)
+
+
+class Shares:
+    """Each cluster's share in the robust variance of any function of the working parameters.
+
+    A few clusters can make up most of it although all weigh the same, as the long survivors do
+    among landmark rows. Satterthwaite's degrees of freedom are those of the chi-squared variable
+    that is as noisy as such a sum. For several quantities it is a Wishart matrix.
+    """
+
+    def __init__(self, influence: Influence) -> None:
+        totals = cluster_totals(influence.values, influence.sampling)
+        totals = totals if np.isfinite(totals).all() else np.zeros_like(totals)
+        scaled = divide(totals, np.linalg.norm(totals, axis=0))
+        basis = scaled @ whitening(scaled.T @ scaled)
+        self._n_clusters, self._coordinates = influence.sampling.n_clusters, totals.T @ basis
+        self._basis = basis[np.argsort(-np.einsum("ij,ij->i", basis, basis))[:_MOST_KEPT]]
+
+    def df_of_each(self, gradient: Array) -> Array:
+        """Return the degrees of freedom for each row of `gradient`; inf if it has no variance."""
+        blocks = np.array_split(self._directions(gradient), 1 + len(gradient) // _BLOCK)
+        squares = [np.square(np.square(block @ self._basis.T)).sum(axis=1) for block in blocks]
+        return self._df(np.concatenate(squares), 1)
+
+    def joint_df(self, gradient: Array) -> float:
+        """Return those of the covariance matrix of all its rows."""
+        directions = self._directions(gradient).T
+        tested = self._basis @ (directions @ whitening(directions.T @ directions))
+        shares = np.einsum("ij,ij->i", tested, tested)
+        return float(self._df(shares @ shares, tested.shape[1]))
+
+    def _directions(self, gradient: Array) -> Array:
+        directions = np.where(finite_rows(gradient)[:, None], gradient, 0.0) @ self._coordinates
+        return divide(directions, np.linalg.norm(directions, axis=1, keepdims=True))
+
+    def _df(self, squared_shares: Array, size: int) -> Array:
+        """Round down, so that many quantities need few levels."""
+        noise = squared_shares - size / self._n_clusters
+        return np.where(noise > 0, np.floor(divide(size * (size + 1.0), noise)), np.inf)
 
 
 class Studentized(Statistic):
-    """Another statistic, referred to Student's t."""
+    """Another statistic, referred to Student's t. With `shares`, each quantity has its own."""
 
-    def __init__(self, plain: Statistic, reference: Reference) -> None:
-        self.plain, self.reference, self.estimate = plain, reference, plain.estimate
+    def __init__(self, plain: Statistic, reference: Reference, shares: Shares | None) -> None:
+        self.plain, self.reference, self.shares = plain, reference, shares
+        self.estimate = plain.estimate
 
     def profile(self, quantities: Quantities, values: Array) -> float:
-        return float(self.reference.statistic(self.plain.profile(quantities, values), len(values)))
+        plain = self.plain.profile(quantities, values)
+        return float(self._joint(quantities).statistic(plain, len(values)))
 
     def profile_many(self, quantities: Quantities, points: Array) -> Array:
         plain = self.plain.profile_many(quantities, points)
-        return self.reference.statistic(plain, len(quantities))
+        return self._joint(quantities).statistic(plain, len(quantities))
 
     def standard_errors(self, quantities: Quantities) -> Array:
         return self.plain.standard_errors(quantities)
 
     def intervals(self, quantities: Quantities, level: float, workers: Workers) -> Array:
-        return self.plain.intervals(quantities, self._level(level), workers)
+        return self._by_level(self.plain.intervals, quantities, level, workers)
 
     def rough_intervals(self, quantities: Quantities, level: float, workers: Workers) -> Array:
-        return self.plain.rough_intervals(quantities, self._level(level), workers)
+        return self._by_level(self.plain.rough_intervals, quantities, level, workers)
 
-    def _level(self, level: float) -> float:
-        return self.reference.level(level, self.plain.n_resamples)
+    def _joint(self, quantities: Quantities) -> Reference:
+        if self.shares is None:
+            return self.reference
+        return self.reference.within(self.shares.joint_df(quantities.jacobian(self.estimate)))
+
+    def _by_level(
+        self,
+        intervals: Callable[..., Array],
+        quantities: Quantities,
+        level: float,
+        workers: Workers,
+    ) -> Array:
+        most = self.plain.n_resamples
+        if self.shares is None or not len(quantities):
+            return intervals(quantities, self.reference.level(level, most), workers)
+        each = self.shares.df_of_each(quantities.jacobian(self.estimate))
+        found, index = np.unique(each, return_inverse=True)
+        levels = np.array([self.reference.within(df).level(level, most) for df in found])[index]
+        ends = np.empty((len(quantities), 2))
+        for own in np.unique(levels):
+            some = np.flatnonzero(levels == own)
+            ends[some] = intervals(quantities.take(some), own, workers)
+        return ends

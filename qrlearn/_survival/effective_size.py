@@ -51,7 +51,7 @@ def effective_size(rows: Sample) -> float:
     if rows.X.shape[1] >= len(totals):  # too few clusters to show a dependence
         return most
     scores = _scores(rows)
-    scores = scores @ _whitening(gram(scores, weight * totals[cluster]))
+    scores = scores @ whitening(gram(scores, weight * totals[cluster]))
     if not scores.size:
         return most
     sums = sum_by(cluster, scale_rows(weight, scores), len(totals))
@@ -69,15 +69,15 @@ def _scores(rows: Sample) -> Array:
     X = np.where(known, rows.X - divide(weight @ np.where(known, rows.X, 0), weight @ known), 0.0)
     varies = np.fmax.reduce(rows.X) > np.fmin.reduce(rows.X)
     Z = np.column_stack([np.ones(len(X)), X[:, varies] / np.abs(X[:, varies]).max(axis=0)])
-    Z = Z @ _whitening(gram(Z, weight))
+    Z = Z @ whitening(gram(Z, weight))
     residuals = residuals - Z @ ((weight * residuals) @ Z)
     return scale_rows(np.where(np.abs(residuals) > _NEGLIGIBLE, residuals, 0.0), Z)
 
 
-def _whitening(moments: Array) -> Array:
+def whitening(moments: Array) -> Array:
     """Return the combinations of columns whose second moments are the identity."""
     values, axes = np.linalg.eigh(moments)
-    kept = values > _NEGLIGIBLE * values[-1]
+    kept = values > _NEGLIGIBLE * values.max(initial=0.0)
     return axes[:, kept] / np.sqrt(values[kept])
 
 

@@ -44,6 +44,7 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin, CoefficientsMixin):
 
     _methods = ("adjusted", "wald", "likelihood", "bootstrap")
     _covariates = "optional"
+    _takes_df_from_influence = True
 
     @abstractmethod
     def _maximize(self, likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]:

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Scaler, Standardizer
@@ -56,6 +58,7 @@ class ProportionalHazardsQRL(HazardCurvesQRL, CoefficientsMixin):
 
     _methods: ClassVar[tuple[str, ...]] = ("wald", "bootstrap")
     _takes_levels_by_row = True
+    _takes_df_from_influence = True
 
     def _report(
         self, fits: list[HazardFit], rotation: Array | None, X: Array, order: Array
@@ -78,6 +81,17 @@ class ProportionalHazardsQRL(HazardCurvesQRL, CoefficientsMixin):
         highest = self._predictions(X[[order[np.argmax(fits[0].X @ fits[0].coef)]]])
         if np.isinf(highest.on(self._curves)).all():
             self._warn_unreached(highest, "even for the subject at the highest risk")
+
+    @property
+    def covariance_(self) -> pd.DataFrame:
+        """The covariance of ``params_``, computed when first asked for."""
+        check_is_fitted(self)
+        wald, gradient = self._inference("wald"), self._parameters.jacobian(self._estimate)
+        matrix = gradient @ wald.covariance @ gradient.T
+        unbounded = np.isinf(wald.standard_errors(self._parameters))
+        matrix[self._aliased | unbounded] = matrix[:, self._aliased | unbounded] = np.nan
+        matrix[unbounded, unbounded] = np.inf
+        return pd.DataFrame(matrix, index=self.params_.index, columns=self.params_.index)
 
     def _influence(self, quantities: Quantities) -> Influence | None:
         wald, sample = self._inference("wald"), self._curves.sample

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from qrlearn._data.options import check_choice
@@ -77,6 +78,9 @@ class CoxQRL(
         ``cause2:age``.
     coef_ : numpy.ndarray
         Those of the cause of interest, as an array.
+    covariance_ : pandas.DataFrame
+        The covariance of ``params_``: the inverse of the information, or with clusters or sampling
+        weights the robust one, as R's ``coxph`` gives them. A penalised fit has none.
     log_likelihood_ : float
         The log partial likelihood, summed over the causes and without any penalty.
     %(penalized)s
@@ -195,6 +199,13 @@ class CoxQRL(
         return HazardWald(
             (HazardErrors if sampling.cluster is None else robust)(curves.fit, sampling)
         )
+
+    @property
+    def covariance_(self) -> pd.DataFrame:
+        """The covariance of ``params_``, computed when first asked for."""
+        if self._is_shrunken:
+            raise AttributeError("A penalised fit has no covariance_. Fit with alpha=0 for one.")
+        return super().covariance_
 
     def _influence(self, quantities: Quantities) -> Influence | None:
         return None if self._is_shrunken else super()._influence(quantities)

@@ -100,6 +100,8 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
         The log subdistribution hazard ratios, by feature name.
     coef_ : numpy.ndarray
         The same as an array.
+    covariance_ : pandas.DataFrame
+        The robust covariance of ``params_``, which ``method="plain"`` uses as it is.
     censoring_ : "km", "cox" or list of columns
         The model of censoring that was used.
     log_likelihood_ : float
