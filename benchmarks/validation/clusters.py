@@ -4,7 +4,8 @@ Lifetimes are Weibull with shape 1.5, a log time ratio of 0.5 for a binary "arm"
 normal "dose", and 20 to 30% are censored. Each figure is the coverage of an estimator's default
 interval: for a coefficient, or for the median at arm = 1 and dose = 0. "Kaplan-Meier" is the median
 of the whole population, and "ignored" is Cox's interval for arm when rows and rounded weights count
-as subjects.
+as subjects. The doubly robust figures are the share of true values that its test accepts, which is
+the coverage of its interval.
 
 - **Clusters** have 1 to 7 rows, joined by a Gaussian copula with correlation 0.5. Arm and the time
   of censoring belong to the cluster, and dose to the row.
@@ -12,10 +13,13 @@ as subjects.
   so that one model holds at every landmark, and `landmark` is a covariate.
 - **Sampling weights** undo a design that takes the early deaths three times as often as the others,
   and arm 1 twice as often as arm 0.
+- **Fine-Gray** has the clusters' design with proportional subdistribution hazards. At arm = 0 and
+  dose = 0, 30% have a competing event.
 - **Pairs** have one member in each arm, a correlation of 0.7 and no dose. The figures are for the
   ratio of `compare_groups`, and for the band of `compare_paths` over three quantiles.
 """
 
+from collections import namedtuple
 from functools import partial
 
 import numpy as np
@@ -28,6 +32,7 @@ from benchmarks.validation import Cell, Hit, Interval, Target
 from qrlearn import (
     CoxQRL,
     DoublyRobustQRL,
+    FineGrayQRL,
     KaplanMeierQRL,
     ParametricQRL,
     compare_groups,
@@ -37,6 +42,8 @@ from qrlearn import (
 )
 
 SHAPE, ARM, DOSE, LAST_CENSORING = 1.5, 0.5, 0.3, 4.0
+EFFECTS, VISITS, CAUSE_SHARE = {"arm": ARM, "dose": DOSE}, 0.25 * np.arange(5), 0.7
+Study = namedtuple("Study", "X y weight shape", defaults=(None, SHAPE))
 
 
 def population_median():
@@ -54,33 +61,17 @@ def lifetimes(rng, cluster, log_scale, correlation=0.0, shape=SHAPE):
     return np.exp(log_scale) * (-log_ndtr(normal)) ** (1 / shape)
 
 
-def outcomes(X, y, weight=None, shape=SHAPE):
-    row, median = (0 * X.iloc[:1]).assign(arm=1), np.exp(ARM) * np.log(2) ** (1 / shape)
-    found = {}
-    for name, model, factor in [
-        ("Cox", CoxQRL(), -shape),
-        ("Weibull", ParametricQRL(), 1),
-        ("doubly robust", DoublyRobustQRL(), 1),
-    ]:
-        ends = model.fit(X, y, weight).confidence_interval()
-        found[f"{name}, arm"] = Interval(*ends.loc["arm"], factor * ARM)
-        found[f"{name}, dose"] = Interval(*ends.loc["dose"], factor * DOSE)
-        if name == "Cox":
-            found["Cox, median"] = Interval(*model.predict_confidence_interval(row)[0], median)
-    if shape == SHAPE:
-        ends = KaplanMeierQRL().fit(None, y, weight).predict_confidence_interval(None)
-        found["Kaplan-Meier"] = Interval(*ends[0], MEDIAN)
-    naive = CoxQRL().fit(X, y[["event", "time"]], None if weight is None else weight.round())
-    return found | {"ignored": Interval(*naive.confidence_interval().loc["arm"], -shape * ARM)}
-
-
 def clusters(rng, n):
     cluster = np.repeat(np.arange(n), rng.integers(1, 8, n))
     arm = rng.integers(2, size=n)[cluster]
     X = pd.DataFrame({"arm": arm, "dose": rng.normal(size=len(cluster))})
     life = lifetimes(rng, cluster, X.to_numpy() @ [ARM, DOSE], correlation=0.5)
-    end = rng.uniform(0, LAST_CENSORING, n)[cluster]
-    return outcomes(X, make_target(np.minimum(life, end), life <= end, cluster=cluster))
+    return X, life, rng.uniform(0, LAST_CENSORING, n)[cluster], cluster
+
+
+def censored(rng, n):
+    X, life, end, cluster = clusters(rng, n)
+    return Study(X, make_target(np.minimum(life, end), life <= end, cluster=cluster))
 
 
 def landmarks(rng, n):
@@ -88,10 +79,9 @@ def landmarks(rng, n):
     life = lifetimes(rng, np.arange(n), subjects.to_numpy() @ [ARM, DOSE], shape=1)
     end = rng.uniform(0, 1.25 * LAST_CENSORING, n)
     subjects = subjects.assign(id=np.arange(n), end=np.minimum(life, end), dead=life <= end)
-    visits = subjects.merge(pd.DataFrame({"time": 0.25 * np.arange(5)}), how="cross")
-    visits = visits[visits["time"] < visits["end"]]
-    rows = make_landmarks(visits, id="id", time="time", end="end", event="dead")
-    return outcomes(*rows, shape=1)
+    subject, visit = np.nonzero(np.minimum(life, end)[:, None] > VISITS)
+    visits = subjects.iloc[subject].assign(time=VISITS[visit])
+    return Study(*make_landmarks(visits, id="id", time="time", end="end", event="dead"), shape=1)
 
 
 def survey(rng, n):
@@ -102,7 +92,48 @@ def survey(rng, n):
     chance = 0.083 * np.where(life < np.minimum(end, 0.6), 3, 1) * (1 + X["arm"].to_numpy())
     taken = rng.random(size) < chance
     y = make_target(np.minimum(life, end), life <= end)
-    return outcomes(X[taken], y[taken], 1 / chance[taken])
+    return Study(X[taken], y[taken], 1 / chance[taken])
+
+
+def coefficients(name, ends, factor):
+    return {f"{name}, {x}": Interval(*ends.loc[x], factor * truth) for x, truth in EFFECTS.items()}
+
+
+def hazards(rng, draw):
+    X, y, weight, shape = draw(rng)
+    cox, row = CoxQRL().fit(X, y, weight), (0 * X.iloc[:1]).assign(arm=1)
+    median = np.exp(ARM) * np.log(2) ** (1 / shape)
+    found = coefficients("Cox", cox.confidence_interval(), -shape)
+    found["Cox, median"] = Interval(*cox.predict_confidence_interval(row)[0], median)
+    # The default differs from Wald's interval only for the shape, which is slow and not judged.
+    weibull = ParametricQRL().fit(X, y, weight).confidence_interval(method="wald")
+    found |= coefficients("Weibull", weibull, 1)
+    if shape == SHAPE:
+        ends = KaplanMeierQRL().fit(None, y, weight).predict_confidence_interval(None)
+        found["Kaplan-Meier"] = Interval(*ends[0], MEDIAN)
+    naive = CoxQRL().fit(X, y[["event", "time"]], None if weight is None else weight.round())
+    return found | {"ignored": Interval(*naive.confidence_interval().loc["arm"], -shape * ARM)}
+
+
+def doubly_robust(rng, draw):
+    model = DoublyRobustQRL().fit(*draw(rng)[:3])
+    # A p-value of nan goes with an open interval, which covers.
+    return {x: Hit(not model.hypothesis_test({x: b}).pvalue < 0.05) for x, b in EFFECTS.items()}
+
+
+def bootstrap(rng, n):
+    model = CoxQRL(n_resamples=199, random_state=rng).fit(*censored(rng, n)[:2])
+    return coefficients("Cox", model.confidence_interval(method="bootstrap"), -SHAPE)
+
+
+def fine_gray(rng, n):
+    X, life, end, cluster = clusters(rng, n)
+    baseline = -np.expm1(-(life**SHAPE)) / CAUSE_SHARE  # at 1 and beyond, the cause never comes
+    with np.errstate(invalid="ignore"):
+        time = np.where(baseline < 1, -np.log1p(-baseline), rng.exponential(size=len(life)))
+    event = np.where(time <= end, np.where(baseline < 1, 1, 2), 0)
+    y = make_target(np.minimum(time, end), event, censored=0, causes=[1, 2], cluster=cluster)
+    return coefficients("Fine-Gray", FineGrayQRL().fit(X, y).confidence_interval(), -SHAPE)
 
 
 def pairs(rng, n):
@@ -119,39 +150,52 @@ def pairs(rng, n):
     }
 
 
-NAMES = [f"{m}, {x}" for m in ("Cox", "Weibull", "doubly robust") for x in ("arm", "dose")]
-IGNORED = {"ignored": Target(judged=False)}
-FEW = dict.fromkeys([*NAMES, "Cox, median", "Kaplan-Meier"], Target(band=(92.0, 100.0)))
-ONE_FIT, PAIRED = "Regressions and one sample", "Paired groups"
-UNCORRECTED = (
-    "With over 100 independent units the Wald intervals are R's, without any correction, "
-    "and still slightly short. The score test of `DoublyRobustQRL` holds its level."
-)
+def targets(name, outcomes):
+    return dict.fromkeys(outcomes, Target(band=(92.0, 100.0))) if name == "30 clusters" else {}
+
+
+def of(*models):
+    return [f"{model}, {x}" for model in models for x in EFFECTS]
+
+
+DESIGNS = {
+    "100 clusters": partial(censored, n=100),
+    "30 clusters": partial(censored, n=30),
+    "landmarks of 200 subjects": partial(landmarks, n=200),
+    "landmarks of 400 subjects": partial(landmarks, n=400),
+    "sampling weights, 420 rows": partial(survey, n=450),
+}
+JUDGED, IGNORED = [*of("Cox", "Weibull"), "Cox, median", "Kaplan-Meier"], Target(judged=False)
 
 CELLS = [
-    Cell(
-        "100 clusters",
-        partial(clusters, n=100),
-        targets=IGNORED,
-        table=ONE_FIT,
-        note="Arm varies only between clusters, so its robust variance is the noisiest. Read a "
-        "Wald interval for such a covariate as slightly short.",
+    *(
+        Cell(
+            name,
+            partial(hazards, draw=draw),
+            targets=targets(name, JUDGED) | {"ignored": IGNORED},
+            table="Cox, Weibull and Kaplan-Meier",
+            replicates=2000 if name == "30 clusters" else 5000,
+        )
+        for name, draw in DESIGNS.items()
     ),
-    Cell("30 clusters", partial(clusters, n=30), targets=IGNORED | FEW, table=ONE_FIT),
-    Cell(
-        "landmarks of 200 subjects",
-        partial(landmarks, n=200),
-        targets=IGNORED,
-        note=UNCORRECTED,
-        table=ONE_FIT,
+    *(
+        Cell(
+            name,
+            partial(doubly_robust, draw=draw),
+            targets=targets(name, EFFECTS),
+            table="Doubly robust regression",
+            replicates=1000 if name == "30 clusters" else 3000,
+        )
+        for name, draw in DESIGNS.items()
     ),
-    Cell("landmarks of 400 subjects", partial(landmarks, n=400), targets=IGNORED, table=ONE_FIT),
+    Cell("100 clusters", partial(fine_gray, n=100), table="Fine-Gray", replicates=5000),
     Cell(
-        "sampling weights, 420 rows",
-        partial(survey, n=450),
-        targets=IGNORED,
-        note=UNCORRECTED,
-        table=ONE_FIT,
+        "30 clusters",
+        partial(fine_gray, n=30),
+        targets=targets("30 clusters", of("Fine-Gray")),
+        table="Fine-Gray",
+        replicates=2000,
     ),
-    Cell("100 pairs", partial(pairs, n=100), table=PAIRED),
+    Cell("100 clusters", partial(bootstrap, n=100), table="The bootstrap, with 199 resamples"),
+    Cell("100 pairs", partial(pairs, n=100), table="Paired groups", replicates=2000),
 ]
