@@ -67,22 +67,37 @@ class RowCurves:
 
     def at(self, times: Array) -> tuple[Array, Array, Array]:
         """Return each row's integral, value and slope at its own entry, or row, of `times`."""
-        found = np.empty((3, *times.shape))
+        found = np.empty((3, *times.T.shape))
         for rows in blocks(len(times), 8 * _BLOCK):
-            found[:, rows] = self._at(self._sums[rows], times[rows].T)
-        return found[0], found[1], found[2]
+            own = times[rows].T
+            within, cell, before, left, slope = self._locate(rows, own)
+            ahead = within - self.nodes.take(cell)
+            value = left + slope * ahead
+            integral = before + left * self._before.take(cell) + (left + value) / 2 * ahead
+            found[..., rows] = integral + value * (own - within), value, slope * (own == within)
+        return found[0].T, found[1].T, found[2].T
 
-    def _at(self, sums: Array, times: Array) -> tuple[Array, Array, Array]:
-        nodes = self.nodes
-        within = np.clip(times, nodes[0], nodes[-1])
-        cell = np.minimum(nodes.searchsorted(within, "right"), len(nodes) - 1) - 1
-        place = cell + np.arange(0, sums.size, len(nodes) + 1)
-        before, here, after = (sums.take(place + shift).astype(float) for shift in range(3))
-        left, right = (here - before) / self._width[cell], (after - here) / self._width[cell + 1]
-        slope, ahead = (right - left) / np.diff(nodes)[cell], within - nodes[cell]
-        value = left + slope * ahead
-        integral = before + left * self._before[cell] + (left + value) / 2 * ahead
-        return (integral + value * (times - within)).T, value.T, (slope * (times == within)).T
+    def value(self, times: Array) -> Array:
+        """Return the values alone."""
+        found = np.empty(times.T.shape)
+        for rows in blocks(len(times), 8 * _BLOCK):
+            within, cell, _, left, slope = self._locate(rows, times[rows].T)
+            found[..., rows] = left + slope * (within - self.nodes.take(cell))
+        return found.T
+
+    def _locate(self, rows: slice, times: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """Return the clipped times, and their cells' number, sum, first value and slope."""
+        nodes, sums = self.nodes, self._sums[rows].ravel()
+        within = times.clip(nodes[0], nodes[-1])
+        passed = np.zeros(within.shape, dtype=np.uint8)
+        for node in nodes[1:-1]:  # for so few nodes, faster than a binary search
+            passed += (within >= node).view(np.uint8)
+        cell = passed.astype(np.intp)
+        place = cell + np.arange(0, len(sums), len(nodes) + 1)
+        before, here, after = (sums[k:].take(place).astype(float, copy=False) for k in range(3))
+        left = (here - before) / self._width.take(cell)
+        rise = (after - here) / self._width[1:].take(cell) - left
+        return within, cell, before, left, rise / np.diff(nodes).take(cell)
 
     def mean(self, weight: Array) -> "RowCurves":
         """Return the one curve that is the rows' weighted mean."""

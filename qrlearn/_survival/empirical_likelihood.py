@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
+from qrlearn._optimize.stacked import minimize_each, solve
 from qrlearn._utils import Array
 
 _MOST_STEPS = 200  # Newton needs a handful, and many only at the edge of what the atoms can reach
@@ -17,6 +18,7 @@ _ACCURACY = 1e-11  # of the statistic, relative to 1 + its value
 _EDGE = 1e-11  # a target this close to the edge of what the atoms can reach is out of reach
 _MOST_SHRINK = 0.9  # of any mass in one step, so that all stay positive
 _SHORTEST = 1e-6  # a step cut to this length has met rounding error
+_DUAL_GAIN = 1e-4  # the last step is taken on trust, which errs by this to the power 1.5 at most
 
 
 @dataclass(frozen=True)
@@ -171,6 +173,31 @@ class EmpiricalLikelihood:
     @cached_property
     def _concave(self) -> bool:
         return bool((self.leaving >= 0).all())
+
+
+def owen_ratios(terms: Array, weight: Array) -> Array:
+    """Return the likelihood ratio that uncensored terms have mean 0, for each of several sets.
+
+    `terms` runs over the sets, the constraints and the rows. Owen's dual problem has one unknown a
+    constraint, and is quick wherever 0 lies well inside the terms' hull.
+    """
+    weighted = terms * weight
+    first_step = solve(weighted @ terms.swapaxes(1, 2), weighted.sum(axis=2))
+
+    def dual(multipliers: Array, which: Array) -> tuple[Array, Array, Array]:
+        some = terms if len(which) == len(terms) else terms[which]
+        divisor = 1 + np.einsum("mq,mqn->mn", multipliers, some)
+        tilted = some / divisor[:, None]
+        return (
+            -np.log(divisor) @ weight,
+            -tilted @ weight,
+            (tilted * weight) @ tilted.swapaxes(1, 2),
+        )
+
+    ratios = -2 * minimize_each(dual, first_step, _DUAL_GAIN)[1]
+    for number in np.flatnonzero(np.isnan(ratios)):
+        ratios[number] = EmpiricalLikelihood.uncensored(weight).solve(terms[number].T).statistic
+    return np.maximum(ratios, 0.0)
 
 
 def _tail_sums(values: Array) -> Array:

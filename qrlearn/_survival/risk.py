@@ -1,6 +1,7 @@
 """Sums over risk sets, as cumulative sums."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -56,6 +57,24 @@ def gram(values: Array, weight: Array) -> Array:
         block = values[start : start + _BLOCK]
         total += (block.T * weight[start : start + _BLOCK]) @ block
     return total
+
+
+@dataclass(frozen=True)
+class Grams:
+    """Computes `gram` of the same values under many weights, one a row."""
+
+    values: Array
+
+    def __call__(self, weights: Array) -> Array:
+        size = self.values.shape[1]
+        if len(weights) < size:
+            return np.array([gram(self.values, weight) for weight in weights])
+        return (weights @ self._products.T).reshape(-1, size, size)
+
+    @cached_property
+    def _products(self) -> Array:
+        columns = self.values.T
+        return (columns[:, None] * columns).reshape(len(columns) ** 2, -1)
 
 
 def sorting_order(values: Array) -> Array:

@@ -9,7 +9,8 @@ In the order of a fit:
 - `equations`, `jung_jeong_equation`, `augmented_equation`: the estimating equations;
 - `smoothing`: the smoothed equation and its root;
 - `sandwich`, `statistics`: its covariance, and Wald and bootstrap inference;
-- `smoothed_score`, `dispersion`: tests from the estimating function;
+- `smoothed_score`, with `null_score` and `score_ends`, and `dispersion`: tests from the estimating
+  function;
 - `likelihood_ratio`, with `regression_likelihood`, `likelihood_search` and `rising`: tests from
   the empirical likelihood;
 - `residual_process`: the check of the model's form.

@@ -35,7 +35,7 @@ class AugmentedEquation(IPCWEquation):
         return self.augmentation.curves
 
     def continuous_part(self, fit: Array) -> Array:
-        return self.curves.at(fit)[1]
+        return self.curves.value(fit)
 
     def event_influence(self, below: Array, columns: Array, added: Any = 0.0) -> Array:
         # G acts on the events and on the augmentation in opposite ways, so both go together.

@@ -80,11 +80,12 @@ class Cohort:
         rows, cluster = np.arange(len(entry)), self.sampling.cluster
         return Sample(self.log_time, self.event, entry, self.weight, self.Z, rows, cluster)
 
-    def kept_at(self, fit: Array) -> Array:
-        """Return the factor that each row deserves if its quantile is `fit`."""
+    def kept_at(self, fit: Array, rows: Array | slice = slice(None)) -> Array:
+        """Return the factor that each of the `rows` deserves if its quantile is `fit`."""
         assert self.pilot is not None
         end = self.log_time.max() + _TAPER_ROOM * self.pilot.scale
-        return self.precision * self.pilot.reach(fit, np.minimum(self.horizon, end))
+        precision = np.broadcast_to(self.precision, len(self.Z))[rows]
+        return precision * self.pilot.reach(fit, np.minimum(self.horizon[rows], end))
 
     @property
     def share_within_reach(self) -> float:
@@ -103,9 +104,14 @@ class Cohort:
         return np.zeros((size, size)) if self.pilot is None else TRACE_ROWS * self.pilot.one_row
 
     @cached_property
+    def gram(self) -> Array:
+        """Z'Z under the equation's weights."""
+        return gram(self.Z, self.kept_weight) + self.trace
+
+    @cached_property
     def inverse_gram(self) -> Array:
-        """The inverse of Z'Z under the equation's weights."""
-        return np.linalg.inv(gram(self.Z, self.kept_weight) + self.trace)
+        """Its inverse."""
+        return np.linalg.inv(self.gram)
 
     @cached_property
     def leverage(self) -> Array:
@@ -179,6 +185,10 @@ class IPCWEquation:
         """Return the equation with `held` taken at a first fit."""
         return self
 
+    def held_fits(self, fit: Array) -> Iterator[Array]:
+        """List the fits over which a test averages the steady part, given the estimate's."""
+        yield fit
+
     @property
     def curves(self) -> RowCurves | None:
         """What each row adds to the IPCW residual, as a continuous function of its fit."""
@@ -228,7 +238,10 @@ class IPCWEquation:
         return influence
 
     def event_influence(self, below: Array, columns: Array, added: Any = 0.0) -> Array:
-        """Return the influence on the sum of ``columns * (jump * below - level + added)``."""
+        """Return the influence on the sum of ``columns * (jump * below - level + added)``.
+
+        `below` and `added` may have a line for each column.
+        """
         c, counted = self.cohort, self.jump * below
         terms = scale_rows(c.weight * counted, columns)
         through_curve = c.censoring.influence(terms, c.censoring.own_position)

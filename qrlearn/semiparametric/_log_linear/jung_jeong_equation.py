@@ -25,6 +25,9 @@ class JungJeongEquation(IPCWEquation):
 
     margin = 0.5  # G is read at the fit itself, and as far around it as `_SHIFTS` reach
 
+    first_fit: Array | None = None
+    """Around which the martingales are held."""
+
     @staticmethod
     def inflation(inverse: Array, levels: Array) -> Array:
         return (inverse[:, -1] - 1 + levels[-1]) / levels[-1]
@@ -64,10 +67,15 @@ class JungJeongEquation(IPCWEquation):
 
         That changes the root only at second order, and leaves an equation with no false ones.
         """
-        assert self.cohort.pilot is not None
-        other, shifts = copy.copy(self), _SHIFTS * self.cohort.pilot.scale
-        other.held = sum(self.steady_part(fit + shift) for shift in shifts) / len(shifts)
+        other = copy.copy(self)
+        other.first_fit = fit
+        other.held = sum(map(self.steady_part, other.held_fits(fit))) / len(_SHIFTS)
         return other
+
+    def held_fits(self, fit: Array) -> Iterator[Array]:
+        if self.first_fit is None or self.cohort.pilot is None:
+            return super().held_fits(fit)
+        return (self.first_fit + shift for shift in _SHIFTS * self.cohort.pilot.scale)
 
     def offset(self, beta: Array) -> Array:
         """Return this estimating function less the IPCW equation's."""

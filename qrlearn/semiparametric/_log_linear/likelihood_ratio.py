@@ -9,15 +9,16 @@ import numpy as np
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
 from qrlearn._inference.variance import design_effect, independent_terms, influence_covariance
-from qrlearn._survival.empirical_likelihood import EmpiricalLikelihood
+from qrlearn._survival.empirical_likelihood import owen_ratios
 from qrlearn._survival.risk import gram, scale_rows
 from qrlearn._utils import Array, divide
 from qrlearn.semiparametric._log_linear.equations import ON_FIT
 from qrlearn.semiparametric._log_linear.likelihood_search import EXHAUSTIVE_DIMENSIONS, StepSearch
+from qrlearn.semiparametric._log_linear.null_score import NullScores
 from qrlearn.semiparametric._log_linear.regression_likelihood import RegressionLikelihood
 from qrlearn.semiparametric._log_linear.rising import RisingProfile
 from qrlearn.semiparametric._log_linear.sandwich import Sandwich
-from qrlearn.semiparametric._log_linear.smoothed_score import NullScore, SmoothedScore, unit_rows
+from qrlearn.semiparametric._log_linear.smoothed_score import SmoothedScore, unit_rows
 
 _NEAR = 2.5  # a minimum below this is too near the estimate to have a rival elsewhere
 _FAR = 4.0  # in standard errors
@@ -32,20 +33,17 @@ class ScoreRatio(SmoothedScore):
     With clusters, the terms are their totals.
     """
 
-    @cached_property
-    def _likelihood(self) -> EmpiricalLikelihood:
-        c = self.sandwich.equation.cohort
-        return EmpiricalLikelihood.uncensored(independent_terms(c.kept, c.sampling)[1])
-
-    def _calibrate(self, null: NullScore) -> float:
-        sampling = self.sandwich.equation.cohort.sampling
-        ratio = self._likelihood.solve(independent_terms(null.influence, sampling)[0]).statistic
+    def _calibrate(self, nulls: NullScores) -> Array:
+        sampling, shape = self.sandwich.equation.cohort.sampling, nulls.score.shape
+        lines = nulls.influence.reshape(nulls.score.size, -1).T
+        terms, weight = independent_terms(lines, sampling)
+        ratios = owen_ratios(terms.T.reshape(*shape, -1), weight)
         # The likelihood takes the terms' spread as it finds it, shrunk by the free parameters.
-        found = influence_covariance(null.influence, sampling, diagonal=True)
-        due = influence_covariance(
-            scale_rows(null.inflation, null.influence), sampling, diagonal=True
+        found, due = (
+            influence_covariance(values, sampling, diagonal=True).reshape(shape).sum(axis=1)
+            for values in (lines, scale_rows(nulls.inflation[:, 0], lines))
         )
-        return ratio * found.sum() / due.sum()
+        return ratios * found / due
 
 
 class SmoothedRatio(Statistic):

@@ -1,43 +1,32 @@
 """The smoothed score test: the default inference of the estimating-equation regressions."""
 
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.special import ndtr
 
 from qrlearn._inference.quantities import Quantities
-from qrlearn._inference.statistic import Statistic
-from qrlearn._inference.variance import cluster_totals, design_effect, influence_covariance
-from qrlearn._optimize.newton import positive_inverse
-from qrlearn._survival.risk import gram, scale_rows
+from qrlearn._inference.statistic import Statistic, critical_value
+from qrlearn._inference.variance import design_effect, influence_covariance
+from qrlearn._optimize.stacked import inner, times
+from qrlearn._parallel import Workers
 from qrlearn._utils import Array
+from qrlearn.semiparametric._log_linear.null_score import NullScores, TestedEquation
 from qrlearn.semiparametric._log_linear.sandwich import Sandwich
-from qrlearn.semiparametric._log_linear.smoothing import SmoothedEquation
+from qrlearn.semiparametric._log_linear.score_ends import EndFinder
 
-_BANDWIDTH = 0.4  # in standard errors: wider gains little power, and biases extreme quantiles
-_NEAR = (
-    4.0  # standard errors: beyond them the bandwidth grows, which keeps Newton's method on track
-)
+_NEAR = 4.0  # standard errors: beyond them the bandwidth grows, which keeps Newton on track
 _LEAST_VARIANCE = 0.5  # of the variance without censoring, which the truth cannot be far below
-_MOST_LEVERAGE = 0.5  # so that no row's variance is more than doubled
 # The bound on a statistic rises this many times as fast as Wald's, and so accepts half a standard
 # error at 95%. Between the estimate and the root it is at most that of half a standard error.
 _STEEPNESS, _BETWEEN = 16.0, 0.25
-
-
-class NullScore(NamedTuple):
-    """The tested part of the estimating function under a null, on the scale of uncensored data."""
-
-    directions: Array
-    score: Array
-    influence: Array
-    """Each row's term in it."""
-    inflation: Array
-    """The factor that undoes the shrinking of a row's term by the free parameters."""
-    trend: Array
-    """What Wilson's correction takes off its variance."""
+# The free parameters are held near the estimate as if by this many rows in each group, so that a
+# null fit exists even where the events run out. The score does not depend on them at first order.
+_SPRING_ROWS = 1.0
+_BLOCK_CELLS = 2**18  # ends times rows, worked on at once
+# Once glibc has freed an array of this size it keeps as much memory at hand. Otherwise it returns
+# each block's arrays to the system, and a third of the time goes on fetching them again.
+_HEAP_CELLS = 12 * _BLOCK_CELLS
 
 
 class SmoothedScore(Statistic):
@@ -56,29 +45,20 @@ class SmoothedScore(Statistic):
         self.estimate, self.covariance = sandwich.beta, sandwich.covariance
 
     @cached_property
-    def _bandwidth(self) -> Array:
-        return np.maximum(_BANDWIDTH * self.sandwich.even_errors, self.sandwich.least_bandwidth)
+    def _equation(self) -> TestedEquation:
+        return TestedEquation(self.sandwich)
 
     @cached_property
-    def _steady_part(self) -> Any:
-        return self.sandwich.equation.steady_part(self.sandwich.fit)
-
-    @cached_property
-    def steady_influence(self) -> Array:
-        """The part of the rows' influence that is taken at the estimate."""
-        equation = self.sandwich.equation
-        return equation.steady_influence(self.sandwich.fit, equation.cohort.Z)
-
-    @cached_property
-    def smoothed(self) -> SmoothedEquation:
-        """The equation that the null models solve."""
-        s = self.sandwich
-        return SmoothedEquation(s.equation, self._bandwidth, s.slope, s.scale, self._steady_part)
+    def _spring(self) -> Array:
+        pilot = self.sandwich.equation.cohort.pilot
+        if pilot is None:
+            return np.zeros_like(self.covariance)
+        return _SPRING_ROWS * self.sandwich.density * pilot.one_row
 
     @cached_property
     def root(self) -> Array:
-        """Its root, which the data alone would give."""
-        return self.smoothed.solve(self.estimate, near=True)
+        """The root of the smoothed equation, without the pull towards the pilot."""
+        return self._equation.smoothed.solve(self.estimate, spring=self._spring, near=True)
 
     @cached_property
     def _last(self) -> "_Contrast | None":
@@ -88,33 +68,77 @@ class SmoothedScore(Statistic):
     def _prepared(self, contrast: Array) -> "_Contrast":
         last = self._last
         if last is None or not np.array_equal(last.contrast, contrast):
-            last = self._last = _Contrast(self, contrast.copy())
+            last = self._last = _Contrast(self.sandwich, contrast.copy())
         return last
 
     def profile(self, quantities: Quantities, values: Array) -> float:
         contrast, values = unit_rows(quantities.jacobian(self.estimate), values)
-        null = self._null_score(contrast, values)
-        rests_on_pilot = self._prepared(contrast).rests_on_pilot
-        statistic = self._quadratic(null) if rests_on_pilot else self._calibrate(null)
+        beta, widen = self.null_fit(contrast, values)
+        null = self._equation.scores(contrast[None], beta[None], widen=widen)
+        calibrate = self._quadratic if self._prepared(contrast).rests_on_pilot else self._calibrate
+        statistic = float(calibrate(null)[0])
         if len(values) > 1 or self.sandwich.equation.cohort.pilot is None:
             return min(statistic, self.ceiling(contrast, values))
         # The estimate is pulled off the root. Whatever lies between the two is accepted, which
         # opens the interval if the root lies beyond follow-up.
-        excess = (contrast @ null.directions) * null.score
-        return statistic if (excess * (values - contrast @ self.estimate)).item() > 0 else 0.0
+        return statistic if (null.score * (values - contrast @ self.estimate)).item() > 0 else 0.0
 
-    def _calibrate(self, null: NullScore) -> float:
-        """Turn the score into a chi-squared statistic."""
-        return self._quadratic(null)
+    def intervals(self, quantities: Quantities, level: float, workers: Workers) -> Array:
+        """Find the ordinary intervals in blocks, and search for the others one at a time."""
+        if self.sandwich.equation.cohort.pilot is None:  # its null fits need not exist
+            return super().intervals(quantities, level, workers)
+        contrasts = quantities.jacobian(self.estimate)
+        size = max(_BLOCK_CELLS // (2 * len(self.sandwich.fit)), 1)
+        blocks = [contrasts[start : start + size] for start in range(0, len(contrasts), size)]
+        found = workers.map(partial(self._ordinary_intervals, level), blocks, "Intervals")
+        ends = np.concatenate([np.empty((0, 2)), *found])
+        if len(left := np.flatnonzero(np.isnan(ends).any(axis=1))):
+            ends[left] = super().intervals(quantities.take(left), level, workers)
+        return ends
 
-    def _quadratic(self, null: NullScore) -> float:
+    def _ordinary_intervals(self, level: float, contrasts: Array) -> Array:
+        """Return the ends at which `profile` is the score statistic itself; nan for the others."""
+        np.empty(_HEAP_CELLS)
+        ends, critical = np.full((len(contrasts), 2), np.nan), critical_value(level)
+        errors = np.sqrt(np.maximum(inner(contrasts @ self.covariance, contrasts), 0.0))
+        rows = np.flatnonzero((errors > 0) & ~self.sandwich.rests_on_pilot(contrasts))
+        if not len(rows) or critical >= _NEAR**2:
+            return ends
+        contrasts, sides = contrasts[rows] / errors[rows, None], np.array([-1.0, 1.0])
+        targets = np.tile(sides, len(rows)) * np.sqrt(critical)
+        found = self._finder.ends(self._signed_root, contrasts.repeat(2, axis=0), targets)
+        found = found.reshape(-1, 2)
+        from_root, from_estimate = (
+            sides * (found - (contrasts @ beta)[:, None]) for beta in (self.root, self.estimate)
+        )
+        is_ordinary = (from_estimate > 0) & (from_root <= _NEAR)
+        ends[rows] = np.where(is_ordinary, found * errors[rows, None], np.nan)
+        return ends
+
+    @cached_property
+    def _finder(self) -> EndFinder:
+        return EndFinder(self._equation, self.root, self._spring)
+
+    def _signed_root(self, nulls: NullScores) -> Array:
+        return np.copysign(np.sqrt(self._calibrate(nulls)), nulls.score[:, 0])
+
+    def _calibrate(self, nulls: NullScores) -> Array:
+        """Turn the scores into chi-squared statistics."""
+        return self._quadratic(nulls)
+
+    def _quadratic(self, nulls: NullScores) -> Array:
         sampling = self.sandwich.equation.cohort.sampling
-        influence = scale_rows(null.inflation, null.influence)
+        influence = nulls.inflation * nulls.influence
+        if influence.shape[1] == 1:
+            variance = influence_covariance(influence[:, 0].T, sampling, diagonal=True)
+        else:
+            variance = influence_covariance(influence[0].T, sampling)
         # The trend and the floor are those of independent rows, and so take the design effect.
-        effect = design_effect(influence, sampling)
-        variance = influence_covariance(influence, sampling)
-        ratios, axes = np.linalg.eigh(variance - effect * null.trend)
-        return float((null.score @ axes) ** 2 @ (1 / np.maximum(ratios, effect * _LEAST_VARIANCE)))
+        effect = np.array([[design_effect(terms.T, sampling)] for terms in influence])
+        variance = variance.reshape(nulls.trend.shape) - effect[..., None] * nulls.trend
+        ratios, axes = np.linalg.eigh(variance)
+        along = times(axes.swapaxes(1, 2), nulls.score)
+        return inner(along, along / np.maximum(ratios, effect * _LEAST_VARIANCE))
 
     def ceiling(self, contrast: Array, values: Array) -> float:
         """Bound a statistic, so that the estimate is always accepted.
@@ -143,94 +167,29 @@ class SmoothedScore(Statistic):
     ) -> tuple[Array, float]:
         """Solve the smoothed equation under ``contrast @ beta == values``.
 
-        Far from the estimate the bandwidth grows, by the factor that is returned as well.
+        Far from the estimate the bandwidth grows, by the factor that is returned as well, and the
+        spring slackens by as much.
         """
         prepared, gap = self._prepared(contrast), values - contrast @ self.root
         widen = max(1.0, np.sqrt(max(gap @ prepared.precision @ gap, 0.0)) / _NEAR)
         start = self.root + prepared.follow @ gap
-        return self.smoothed.solve(start, prepared.free, widen, near=near), widen
-
-    def _null_score(self, contrast: Array, values: Array) -> NullScore:
-        equation, c = self.sandwich.equation, self.sandwich.equation.cohort
-        prepared, (beta, widen) = self._prepared(contrast), self.null_fit(contrast, values)
-        fit, projection = c.Z @ beta, prepared.projection
-        if c.pilot is not None and ((kept := c.kept_at(fit)) > c.kept).any():
-            projection = prepared.project(np.maximum(kept, c.kept))
-        directions, columns, inflation, steady_score, steady_influence = projection
-        below = ndtr((fit - c.log_time) / (widen * self._bandwidth))
-        counted, continuous = equation.jump * below, equation.continuous_part(fit)
-        residuals = counted - equation.level + continuous
-        influence = equation.event_influence(below, columns, continuous) + steady_influence
-
-        # A squared residual moves with the residual, whose mean is 0 under the null. Taking
-        # that part out turns a Wald-like variance into one like Wilson's.
-        # The slope is set by the typical jump, among the rows that the hypothesis is about.
-        weight = c.weight * inflation**2
-        early = weight * np.einsum("ij,ij->i", columns, columns) * counted
-        jump = (early @ equation.jump + 1e-12) / (early.sum() + 1e-12)
-        trend = (jump - 2 * c.quantile) * gram(columns, weight * residuals)
-        score = (c.weight * residuals) @ columns + steady_score
-        return NullScore(directions, score, influence, inflation, trend)
-
-
-class _Projection(NamedTuple):
-    """The part of the estimating function that the free parameters cannot move."""
-
-    directions: Array
-    """Scaled to a variance of 1 in uncensored data."""
-    columns: Array
-    """The design along them, times each row's factor."""
-    inflation: Array
-    steady_score: Array
-    steady_influence: Array
+        smoothed, spring = self._equation.smoothed, self._spring / widen
+        return smoothed.solve(start, prepared.free, widen, spring, near=near), widen
 
 
 class _Contrast:
     """What testing ``contrast @ beta`` needs, whatever the hypothesised values are."""
 
-    def __init__(self, test: SmoothedScore, contrast: Array) -> None:
-        self.contrast, self.sandwich = contrast, test.sandwich
-        self.steady_part, self.steady_influence = test._steady_part, test.steady_influence
-        self.rests_on_pilot = bool(test.sandwich.rests_on_pilot(contrast).all())
-        self.free = null_space(contrast)
-        spread = test.covariance @ contrast.T
+    def __init__(self, sandwich: Sandwich, contrast: Array) -> None:
+        self.contrast, self.free = contrast, null_space(contrast)
+        self.rests_on_pilot = bool(sandwich.rests_on_pilot(contrast).all())
+        spread = sandwich.covariance @ contrast.T
         self.precision = np.linalg.pinv(contrast @ spread, hermitian=True)
         # How beta follows the tested values. The correction undoes rounding in the precision.
         follow = spread @ self.precision
         self.follow = follow + np.linalg.pinv(contrast) @ (
             np.eye(len(contrast)) - contrast @ follow
         )
-
-    @cached_property
-    def projection(self) -> _Projection:
-        """That of the estimate's own rows."""
-        return self.project(self.sandwich.equation.cohort.kept)
-
-    def project(self, kept: Array) -> _Projection:
-        """Return the projection under other factors, of which none is below the estimate's."""
-        sandwich, c = self.sandwich, self.sandwich.equation.cohort
-        slope = sandwich.slope + sandwich.density * gram(c.Z, c.weight * (kept - c.kept))
-        directions = positive_inverse(slope) @ self.contrast.T
-        uncensored = gram(c.Z @ directions, c.weight * kept**2)
-        scale, axes = np.linalg.eigh(uncensored + directions.T @ c.trace @ directions)
-        directions = directions @ axes / np.sqrt(np.maximum(scale, 1e-14 * scale[-1]))
-        directions /= np.sqrt(c.quantile * (1 - c.quantile))
-        design = c.Z @ directions
-        steady = self.steady_influence @ directions
-        score = (c.kept_weight * self.steady_part) @ design
-        return _Projection(directions, scale_rows(kept, design), self._inflation, score, steady)
-
-    @cached_property
-    def _inflation(self) -> Array:
-        """Fitting the free parameters shrinks each residual, by its leverage among them."""
-        c = self.sandwich.equation.cohort
-        directions = self.sandwich.inverse_slope @ self.contrast.T
-        spread = directions.T @ (gram(c.Z, c.kept_weight) + c.trace) @ directions
-        free = c.inverse_gram - directions @ positive_inverse(spread) @ directions.T
-        leverage = np.einsum("ij,ij->i", c.Z @ free, c.Z) * c.kept
-        if c.sampling.cluster is not None:  # a cluster pulls on the fit as a whole
-            leverage = cluster_totals(leverage, c.sampling)[c.sampling.cluster]
-        return 1 / np.sqrt(1 - np.clip(leverage, 0.0, _MOST_LEVERAGE))
 
 
 def unit_rows(contrast: Array, values: Array) -> tuple[Array, Array]:

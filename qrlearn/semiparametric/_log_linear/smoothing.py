@@ -1,12 +1,14 @@
 """An estimating equation with its steps smoothed, and its root."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
 from qrlearn._optimize.newton import Objective, Optimum, maximize
-from qrlearn._survival.risk import gram, take_rows
+from qrlearn._optimize.stacked import inner
+from qrlearn._survival.risk import Grams, gram, take_rows
 from qrlearn._utils import Array
 from qrlearn.semiparametric._log_linear.equations import IPCWEquation
 from qrlearn.semiparametric._log_linear.pilot import normal_density
@@ -18,6 +20,18 @@ PULL_ROWS = 5.0
 _FLAT = 1e-4  # of the mean slope: the curvature that Newton's method assumes where there is none
 _ACCURACY = 1e-8  # of the equation's integral, in residual scales
 _MOST_ROUNDS = 20  # of the iterative bandwidth, which settles in about five
+_TAIL = 5.5  # bandwidths: farther from a step its normal curve is within 2e-8 of it
+
+
+def normal_steps(distance: Array) -> tuple[Array, Array, Array]:
+    """Return the normal distribution function, with the flat positions and values near 0.
+
+    It is computed only there, which spares most of the rows of a large study.
+    """
+    near = np.flatnonzero(np.abs(distance) < _TAIL)
+    below, close = (distance > 0).astype(float, order="C"), distance.take(near)
+    below.put(near, ndtr(close))
+    return below, near, close
 
 
 class SmoothedEquation:
@@ -44,53 +58,87 @@ class SmoothedEquation:
         added: Array | float = 0.0,
     ) -> None:
         self.cohort = c = equation.cohort
-        self.rows = np.flatnonzero(equation.jump * c.kept)
-        self.Z, self.log_time = take_rows(c.Z, self.rows), c.log_time[self.rows]
-        self.weight = (c.kept_weight * equation.jump)[self.rows]
-        self.bandwidth, self.curves = bandwidth[self.rows], equation.curves
+        rows = np.flatnonzero(equation.jump * c.kept)
+        self.Z, self.log_time = take_rows(c.Z, rows), c.log_time[rows]
+        self.weight = (c.kept_weight * equation.jump)[rows]
+        self.bandwidth, self.curves = bandwidth[rows], equation.curves
         self.constant = (c.kept_weight * (added - equation.level)) @ c.Z
         self.slope, self.tolerance = slope, _ACCURACY * scale
+        self._grams = Grams(self.Z)
+
+    def around(self, beta: Array, spread: Array) -> "SmoothedEquation":
+        """Return an equation with fewer rows and, but for a constant, the same loss near `beta`.
+
+        That is for shifts of at most 1 in the metric of the covariance `spread`.
+        """
+        other, excess = copy.copy(self), self.Z @ beta - self.log_time
+        reach = np.sqrt(np.abs(inner(self.Z @ spread, self.Z))) + _TAIL * self.bandwidth
+        rows = np.flatnonzero(np.abs(excess) < reach)
+        other.constant = self.constant + (self.weight * (excess >= reach)) @ self.Z
+        other.Z, other.log_time = take_rows(self.Z, rows), self.log_time[rows]
+        other.weight, other.bandwidth = self.weight[rows], self.bandwidth[rows]
+        other._grams = Grams(other.Z)
+        return other
+
+    def steps(self, betas: Array, widen: float = 1.0) -> tuple[Array, Array, Array]:
+        """Return the loss at each row of `betas`, with its gradient and its curvature.
+
+        The `continuous` part is left out.
+        """
+        bandwidth, excess = widen * self.bandwidth, betas @ self.Z.T - self.log_time
+        below, near, close = normal_steps(excess / bandwidth)
+        density = np.zeros(below.shape)
+        density.put(near, normal_density(close))
+        below *= self.weight
+        loss = inner(below, excess) + density @ (self.weight * bandwidth) + betas @ self.constant
+        density *= self.weight / bandwidth
+        curvature = self._grams(density) + _FLAT * self.slope
+        return loss, below @ self.Z + self.constant, curvature
+
+    def continuous(self, beta: Array) -> tuple[float, Array, Array]:
+        """Return the same at one `beta`, for the part without steps."""
+        if self.curves is None:
+            return 0.0, 0 * beta, 0 * self.slope
+        Z, weight = self.cohort.Z, self.cohort.kept_weight
+        integral, value, slope = self.curves.at(Z @ beta)
+        return integral @ weight, (weight * value) @ Z, gram(Z, weight * slope)
 
     def solve(
-        self, start: Array, free: Array | None = None, widen: float = 1.0, *, near: bool = False
+        self,
+        start: Array,
+        free: Array | None = None,
+        widen: float = 1.0,
+        spring: Array | float = 0.0,
+        *,
+        near: bool = False,
     ) -> Array:
         """Solve the equation's components along the columns of `free`, moving only along them.
 
-        Where the events run out before there is a root, the result is far away, or with `near`
-        a compromise between that and `start`.
+        A `spring` with that slope holds the solution to `start`. Without one the events may run
+        out before there is a root. The result is then far away, or with `near` a compromise.
         """
         free = np.eye(len(start)) if free is None else free
         if not free.size:
             return start
-        found = self.descend(start, free, widen, 0 * self.slope)
+        found = self.descend(start, free, widen, spring + 0 * self.slope)
         if near and found.divergence is not None:
             found = self.descend(start, free, widen, self.slope)
         return start + free @ found.point
 
-    def descend(self, start: Array, free: Array, widen: float, pull: Array) -> Optimum:
-        """Minimise the loss along `free`, held to `start` by a spring whose slope is `pull`."""
-        objective = self._objective(start, free, widen, pull)
+    def descend(self, start: Array, free: Array, widen: float, spring: Array) -> Optimum:
+        """Minimise the loss along `free`, held to `start` by the `spring`."""
+        objective = self._objective(start, free, widen, spring)
         return maximize(objective, np.zeros(free.shape[1]), tolerance=self.tolerance)
 
-    def _objective(self, start: Array, free: Array, widen: float, pull: Array) -> Objective:
-        c, bandwidth = self.cohort, widen * self.bandwidth
-        origin, weight = self.Z @ start - self.log_time, self.weight * bandwidth
-        constant = self.constant @ free
-        spring, ridge = free.T @ pull @ free, free.T @ (pull + _FLAT * self.slope) @ free
+    def _objective(self, start: Array, free: Array, widen: float, spring: Array) -> Objective:
+        spring = free.T @ spring @ free
 
         def objective(shift: Array) -> tuple[float, Array, Array]:
-            distance = (origin + self.Z @ (free @ shift)) / bandwidth
-            below, density = weight * ndtr(distance), weight * normal_density(distance)
-            force = spring @ shift
-            loss = below @ distance + density.sum() + (constant + force / 2) @ shift
-            gradient = (below / bandwidth) @ self.Z @ free + constant + force
-            curvature = free.T @ gram(self.Z, density / bandwidth**2) @ free + ridge
-            if self.curves is not None:
-                integral, value, slope = self.curves.at(c.Z @ (start + free @ shift))
-                loss += c.kept_weight @ integral
-                gradient += (c.kept_weight * value) @ c.Z @ free
-                curvature += free.T @ gram(c.Z, c.kept_weight * slope) @ free
-            return -loss, -gradient, curvature
+            beta, force = start + free @ shift, spring @ shift
+            parts = zip(self.steps(beta[None], widen), self.continuous(beta), strict=True)
+            loss, gradient, curvature = (steps[0] + rest for steps, rest in parts)
+            loss, gradient = loss + force @ shift / 2, gradient @ free + force
+            return -loss, -gradient, free.T @ curvature @ free + spring
 
         return objective
 
@@ -129,9 +177,8 @@ class PulledEquation(SmoothedEquation):
 
     def value(self, beta: Array) -> Array:
         """Return the estimating function."""
-        return -self._objective(self.anchor, np.eye(len(beta)), 1.0, self.pull)(beta - self.anchor)[
-            1
-        ]
+        objective = self._objective(self.anchor, np.eye(len(beta)), 1.0, self.pull)
+        return -objective(beta - self.anchor)[1]
 
 
 def smoothed_root(equation: IPCWEquation, start: Array, bandwidth: Array) -> Array:

@@ -1,0 +1,191 @@
+"""What a null model leaves over of the smoothed estimating function, and how that varies."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qrlearn._inference.variance import cluster_totals, influence_covariance
+from qrlearn._optimize.newton import positive_inverse
+from qrlearn._optimize.stacked import inner
+from qrlearn._survival.risk import Grams, gram, take_rows
+from qrlearn._utils import Array, divide
+from qrlearn.semiparametric._log_linear.sandwich import Sandwich
+from qrlearn.semiparametric._log_linear.smoothing import SmoothedEquation, normal_steps
+
+_BANDWIDTH = 0.4  # in standard errors: wider gains little power, and biases extreme quantiles
+_MOST_LEVERAGE = 0.5  # so that no row's variance is more than doubled
+
+
+class NullScores(NamedTuple):
+    """The tested part of the estimating function, on the scale of uncensored data.
+
+    Each field runs over the nulls first, and then over the values that a null tests. There may be
+    several of either, but not of both.
+    """
+
+    directions: Array
+    score: Array
+    influence: Array
+    """Each row's term in the score."""
+    inflation: Array
+    """The factor that undoes the shrinking of each row's term by the free parameters."""
+    trend: Array
+    """What Wilson's correction takes off the score's variance."""
+    n_events: Array
+    """The number of equally heavy events that the score is worth."""
+    continuous: Array
+    """The part without steps of the whole estimating function."""
+
+
+@dataclass(frozen=True)
+class TestedEquation:
+    """The estimating equation as the score test takes it: smoothed, and without the pull."""
+
+    sandwich: Sandwich
+
+    @cached_property
+    def bandwidth(self) -> Array:
+        """The width of each row's step."""
+        return np.maximum(_BANDWIDTH * self.sandwich.even_errors, self.sandwich.least_bandwidth)
+
+    @cached_property
+    def smoothed(self) -> SmoothedEquation:
+        """The equation that the null models solve."""
+        s = self.sandwich
+        return SmoothedEquation(s.equation, self.bandwidth, s.slope, s.scale, self._steady_part)
+
+    def scores(self, contrasts: Array, betas: Array, widen: float = 1.0) -> NullScores:
+        """Return the scores of the hypotheses about `contrasts`, whose null fits are `betas`."""
+        equation, c = self.sandwich.equation, self.sandwich.equation.cohort
+        fits, shape = betas @ c.Z.T, (*contrasts.shape[:2], -1)
+        kept, directions = self._project(contrasts, fits)
+        lines = directions.reshape(-1, betas.shape[1])
+        columns = kept * (lines @ c.Z.T)
+        below = self._below(fits, widen)
+        added, continuous = np.transpose(equation.continuous_part(fits.T)), 0 * betas
+        if equation.curves is not None:
+            continuous = (c.kept_weight * added) @ c.Z
+        influence = self._influence(below, added, columns, lines)
+        counted = equation.jump * below
+        residuals = counted + (added - equation.level)
+        terms = columns * residuals
+        score = terms @ c.weight + lines @ self._steady_score
+
+        # A squared residual moves with the residual, whose mean is 0 under the null. Taking
+        # that part out turns a Wald-like variance into one like Wilson's.
+        # The slope is set by the typical jump, among the rows that the hypothesis is about.
+        inflation = self._variance_inflation(contrasts)
+        weighted = (c.weight * inflation * columns).reshape(shape)
+        early = np.einsum("mqn,mqn->mn", weighted, columns.reshape(shape)) * counted
+        jump = (early @ equation.jump + 1e-12) / (early.sum(axis=1) + 1e-12)
+        trend = weighted @ terms.reshape(shape).swapaxes(1, 2)
+        trend *= (jump - 2 * c.quantile)[:, None, None]
+        return NullScores(
+            directions,
+            score.reshape(shape[:2]),
+            influence.reshape(shape),
+            np.sqrt(inflation)[:, None],
+            trend,
+            divide(early.sum(axis=1) ** 2, inner(early, early / c.weight)),
+            continuous,
+        )
+
+    def variance(self, beta: Array) -> Array:
+        """Return the variance of the whole estimating function, without corrections."""
+        equation, c = self.sandwich.equation, self.sandwich.equation.cohort
+        fit, lines = c.Z @ beta, np.eye(len(beta))
+        below, added = self._below(fit), equation.continuous_part(fit)
+        return influence_covariance(
+            self._influence(below, added, c.kept * c.Z.T, lines).T, c.sampling
+        )
+
+    def _below(self, fits: Array, widen: float = 1.0) -> Array:
+        distance = fits - self.sandwich.equation.cohort.log_time
+        distance /= widen * self.bandwidth
+        return normal_steps(distance)[0]
+
+    def _influence(self, below: Array, added: Any, columns: Array, lines: Array) -> Array:
+        influence = self.sandwich.equation.event_influence(below, columns.T, added).T
+        if self._steady_influence is not None:
+            influence += lines @ self._steady_influence.T
+        return influence
+
+    def _held(self, part: Callable[[Array], Any]) -> Any:
+        """Average a part of the equation over the fits at which it is held."""
+        total, count = 0.0, 0
+        for fit in self.sandwich.equation.held_fits(self.sandwich.fit):
+            total, count = total + part(fit), count + 1
+        return total / count
+
+    @cached_property
+    def _steady_part(self) -> Any:
+        return self._held(self.sandwich.equation.steady_part)
+
+    @cached_property
+    def _steady_score(self) -> Array:
+        c = self.sandwich.equation.cohort
+        return (c.kept_weight * self._steady_part) @ c.Z
+
+    @cached_property
+    def _steady_influence(self) -> Array | None:
+        """The part of the rows' influence that no null changes; None if there is none."""
+        equation = self.sandwich.equation
+        influence = self._held(partial(equation.steady_influence, columns=equation.cohort.Z))
+        return influence if influence.any() else None
+
+    def _project(self, contrasts: Array, fits: Array) -> tuple[Array, Array]:
+        """Return the rows' factors, and the directions that the free parameters cannot move.
+
+        A row counts if the estimate or the null puts its quantile within reach. The directions are
+        scaled to a variance of 1 in uncensored data.
+        """
+        sandwich, c, rows = self.sandwich, self.sandwich.equation.cohort, self._tapered
+        kept, inverse_slope, uncensored = c.kept, sandwich.inverse_slope, self._uncensored
+        if len(rows) and ((gained := c.kept_at(fits[:, rows], rows) - kept[rows]) > 0).any():
+            grams, gained = self._tapered_grams, np.maximum(gained, 0.0)
+            weight = c.weight[rows] * gained
+            inverse_slope = positive_inverse(sandwich.slope + sandwich.density * grams(weight))
+            uncensored = uncensored + grams(weight * (2 * kept[rows] + gained))
+            kept = np.tile(kept, (len(fits), 1))
+            kept[:, rows] += gained
+        directions = contrasts @ inverse_slope
+        directions /= np.linalg.norm(directions, axis=2, keepdims=True)
+        scale, axes = np.linalg.eigh(directions @ uncensored @ directions.swapaxes(1, 2))
+        scale = c.quantile * (1 - c.quantile) * np.maximum(scale, 1e-14 * scale[:, -1:])
+        return kept, axes.swapaxes(1, 2) @ directions / np.sqrt(scale)[..., None]
+
+    @cached_property
+    def _tapered(self) -> Array:
+        """The rows that a null could give more weight than the estimate does."""
+        c = self.sandwich.equation.cohort
+        return np.flatnonzero(c.kept < c.precision) if c.pilot is not None else np.empty(0, int)
+
+    @cached_property
+    def _tapered_grams(self) -> Grams:
+        return Grams(take_rows(self.sandwich.equation.cohort.Z, self._tapered))
+
+    @cached_property
+    def _uncensored(self) -> Array:
+        c = self.sandwich.equation.cohort
+        return gram(c.Z, c.kept_weight * c.kept) + c.trace
+
+    def _variance_inflation(self, contrasts: Array) -> Array:
+        """Fitting the free parameters shrinks each residual, by its leverage among them."""
+        c = self.sandwich.equation.cohort
+        directions = contrasts @ self.sandwich.inverse_slope
+        scale, axes = np.linalg.eigh(directions @ c.gram @ directions.swapaxes(1, 2))
+        scale = np.maximum(scale, 1e-14 * scale[:, -1:])
+        lines = axes.swapaxes(1, 2) @ directions / np.sqrt(scale)[..., None]
+        tested = (lines.reshape(-1, len(c.gram)) @ c.Z.T).reshape(*scale.shape, -1)
+        leverage = (self._leverage - np.einsum("mqn,mqn->mn", tested, tested)) * c.kept
+        if c.sampling.cluster is not None:  # a cluster pulls on the fit as a whole
+            leverage = cluster_totals(leverage.T, c.sampling).T[:, c.sampling.cluster]
+        return 1 / (1 - leverage.clip(0.0, _MOST_LEVERAGE))
+
+    @cached_property
+    def _leverage(self) -> Array:
+        c = self.sandwich.equation.cohort
+        return inner(c.Z @ c.inverse_gram, c.Z)
