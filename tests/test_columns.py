@@ -10,9 +10,9 @@ from scipy import sparse
 
 from qrlearn._data.censoring import read_censoring
 from qrlearn._data.columns import ColumnCoder, as_table
+from qrlearn._data.labels import read_labels
 from qrlearn._data.reading import read_sample
 from qrlearn._data.standardize import Standardizer
-from qrlearn._data.vectors import read_labels
 
 COLUMNS = {"age": [50, 61, 47, 70], "arm": list("cabc"), "smoker": [True, False, False, True]}
 CODED = [[50, 0, 1, 1], [61, 0, 0, 0], [47, 1, 0, 0], [70, 0, 1, 1]]

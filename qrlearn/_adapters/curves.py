@@ -12,7 +12,7 @@ from qrlearn._adapters.libraries import Adapter
 from qrlearn._data.columns import SCORING, warn_of_stand_in
 from qrlearn._data.sample import Sample
 from qrlearn._estimators.hazard_curves import Curves
-from qrlearn._survival.scoring import TOUCH
+from qrlearn._survival.curve import TOUCH
 from qrlearn._utils import Array, counted, divide, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 

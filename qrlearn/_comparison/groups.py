@@ -28,10 +28,10 @@ from qrlearn._comparison.paired import (
 from qrlearn._comparison.results import GroupComparison
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
+from qrlearn._data.labels import check_lone_levels, read_labels
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
-from qrlearn._data.vectors import check_lone_levels, read_labels
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.heading import describe
 from qrlearn._estimators.inference import InferenceMixin

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrlearn._data.vectors import as_series, check_length, is_blank, spelled_alike
+from qrlearn._data.labels import is_blank, spelled_alike
+from qrlearn._data.vectors import as_series, check_length
 from qrlearn._utils import Array, counted, listing, warn
 
 

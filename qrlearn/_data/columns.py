@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from qrlearn._data.labels import check_lone_levels, check_spellings, is_blank
 from qrlearn._data.terms import Term
 from qrlearn._data.vectors import (
     DATES,
@@ -20,9 +21,6 @@ from qrlearn._data.vectors import (
     as_pandas,
     as_series,
     check_length,
-    check_lone_levels,
-    check_spellings,
-    is_blank,
     kind_of,
     plain_label,
 )

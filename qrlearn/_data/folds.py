@@ -38,14 +38,11 @@ def held_out_weights(sample: Sample, n_folds: int, seed: int) -> Array:
     The folds ignore the order of the rows. A weight that counts subjects is shared out as its
     subjects would be, so it equals repeated rows.
     """
-    rng, (first, group) = np.random.default_rng(seed), sample.distinct()
+    rng = np.random.default_rng(seed)
     if sample.cluster is not None:
-        order = np.lexsort([sample.cluster, sample.weight, group])
-        _, seen, number = np.unique(sample.cluster[order], return_index=True, return_inverse=True)
-        cluster = np.empty(len(sample), dtype=np.intp)
-        cluster[order] = seen[number]
-        fold = deal_folds(sample.time, sample.event, cluster, n_folds, rng)
+        fold = deal_folds(sample.time, sample.event, sample.cluster_ranks(), n_folds, rng)
         return np.eye(n_folds)[fold] * sample.weight[:, None]
+    first, group = sample.distinct()
     total = np.rint(np.bincount(group, sample.weight)).astype(np.int64)
     counts = np.eye(n_folds)[
         deal_folds(sample.time[first], sample.event[first], None, n_folds, rng)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qrlearn._data.start_stop import is_first, last_rows, successors
+from qrlearn._data.start_stop import is_first, last_rows, numbered, successors
 from qrlearn._data.times import ROUNDING, restore_ties
 from qrlearn._utils import Array, counted, divide, held_warnings, warn
 
@@ -210,6 +210,14 @@ class Sample:
         group = np.empty(len(self), dtype=np.intp)
         group[order] = np.cumsum(is_new) - 1
         return order[is_new], group
+
+    def cluster_ranks(self) -> Array:
+        """Number the clusters by their first row in sorted order, which ignores the rows' order."""
+        assert self.cluster is not None
+        order = np.lexsort([self.cluster, self.weight, self.distinct()[1]])
+        rank = np.empty(len(self), dtype=np.intp)
+        rank[order] = numbered(self.cluster[order])
+        return rank
 
     def _sorting_keys(self) -> Iterator[Array]:
         bounds = [self.time] if self.lower is None else [self.time, self.lower]

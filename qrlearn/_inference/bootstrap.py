@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import chdtr, chdtri
 from sklearn.utils import check_random_state
 
@@ -54,7 +53,7 @@ class Resampler:
             group = sample.distinct()[1]
             total = np.bincount(group, sample.weight)
         else:
-            group = _ranked_clusters(sample, sample.cluster)
+            group = sample.cluster_ranks()
             total = np.ones(group.max() + 1)
         share = sample.weight / total[group]
         task = partial(_replicate, refit, self.seed, group, total, share, counts)
@@ -65,14 +64,6 @@ class Resampler:
                 "against both ends, which widens the intervals; the data barely support this fit."
             )
         return np.array([np.full(size, np.nan) if r is None else r for r in results])
-
-
-def _ranked_clusters(sample: Sample, cluster: Array) -> Array:
-    """Number the clusters by their first row in sorted order, which ignores the rows' order."""
-    order = np.lexsort([cluster, sample.weight, sample.distinct()[1]])
-    rank = np.empty(len(order), dtype=np.intp)
-    rank[order] = pd.factorize(cluster[order])[0]
-    return rank
 
 
 def _replicate(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qrlearn._data.target import ROUNDING
+from qrlearn._data.times import ROUNDING
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
 from qrlearn._inference.variance import cluster_weight, influence_covariance

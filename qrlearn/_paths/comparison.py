@@ -17,9 +17,10 @@ from qrlearn._compat import Stored
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
 from qrlearn._data.clusters import cluster_numbers
+from qrlearn._data.labels import read_labels
 from qrlearn._data.reading import read_sample, with_clusters_of
 from qrlearn._data.target import read_target
-from qrlearn._data.vectors import check_length, read_labels, read_numbers
+from qrlearn._data.vectors import check_length, read_numbers
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.results import annotated

@@ -8,10 +8,10 @@ import pandas as pd
 from qrlearn._comparison.fits import check_options
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
+from qrlearn._data.labels import read_labels
 from qrlearn._data.reading import read_sample
 from qrlearn._data.sample import Sample
 from qrlearn._data.target import read_target
-from qrlearn._data.vectors import read_labels
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._estimators.view import ModelView

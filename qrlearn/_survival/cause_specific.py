@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qrlearn._survival.scoring import TOUCH
+from qrlearn._survival.curve import TOUCH
 from qrlearn._utils import Array, divide
 
 _BLOCK = 2**18  # rows times cells at once, which stay in cache

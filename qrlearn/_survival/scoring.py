@@ -7,9 +7,9 @@ import numpy as np
 
 from qrlearn._data.sample import Sample
 from qrlearn._survival.censoring import Censoring, fit_censoring
+from qrlearn._survival.curve import TOUCH
 from qrlearn._utils import Array, divide, held_warnings, warn
 
-TOUCH = 1e-10  # a curve within this of the quantile has reached it
 _ADVICE = "Use larger folds, EventStratifiedKFold or an earlier t0."
 
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from qrlearn._data.sample import Sample
-from qrlearn._data.target import ROUNDING
+from qrlearn._data.times import ROUNDING
 from qrlearn._estimators.whole_curve import WholeCurveInferenceMixin, warn_beyond_follow_up
 from qrlearn._inference.open_bootstrap import OpenBootstrap
 from qrlearn._inference.quantities import Linear, Quantities

@@ -26,8 +26,9 @@ from qrlearn._axes import (
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
 from qrlearn._data.columns import as_table, column_names
+from qrlearn._data.labels import is_blank, read_labels
 from qrlearn._data.routing import last_step
-from qrlearn._data.vectors import NUMERIC, as_series, is_blank, kind_of, read_labels
+from qrlearn._data.vectors import NUMERIC, as_series, kind_of
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._estimators.view import ModelView

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import brentq
 
-from qrlearn._data.target import ROUNDING
+from qrlearn._data.times import ROUNDING
 from qrlearn._inference.contrasts.base import Contrast, inf_if_ruled_out
 from qrlearn._inference.contrasts.polyline import Polyline
 from qrlearn._inference.statistic import critical_value

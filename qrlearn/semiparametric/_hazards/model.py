@@ -8,9 +8,9 @@ import numpy as np
 from qrlearn._data.sample import Sampling
 from qrlearn._inference.variance import influence_covariance
 from qrlearn._optimize.newton import Optimum, positive_inverse
+from qrlearn._survival.curve import TOUCH
 from qrlearn._survival.partial_likelihood import PartialLikelihood, fit_partial_likelihood
 from qrlearn._survival.risk import RiskTable, running_sum, scale_rows
-from qrlearn._survival.scoring import TOUCH
 from qrlearn._utils import Array, divide
 from qrlearn.semiparametric._hazards.subdistribution import SubdistributionTable
 
