@@ -91,6 +91,7 @@ def test_start_stop_rows_score_as_landmark_rows(metric):
 
 def test_a_scorer_predicts_at_entry_through_pipelines_and_searches():
     X, y = load_pbcseq(return_X_y=True)
+    X = X.assign(year=y["entry"])  # so that every row is a forecast
     scorer, cox = make_scorer(t0="entry"), CoxQRL(quantile=0.25).fit(X, y)
     expected = d2_pinball_score(y, cox.predict(X, t0=y["entry"]), t0=y["entry"], quantile=0.25)
     pipeline = make_pipeline(StandardScaler(), CoxQRL(quantile=0.25))
@@ -99,6 +100,14 @@ def test_a_scorer_predicts_at_entry_through_pipelines_and_searches():
     assert scorer(search, X, y) == pytest.approx(expected)
     later = d2_pinball_score(y, cox.predict(X, t0=2), t0=2, quantile=0.25)
     assert make_scorer(t0=2)(search, *halved(X, y)) == pytest.approx(later)
+
+
+@pytest.mark.parametrize("censoring", ["km", "robust"])
+def test_a_split_where_nothing_changes_adds_no_forecast(censoring):
+    X, y = load_pbcseq(return_X_y=True)
+    X = X.assign(stage=np.where(X["bili"] > 2, "late", "early"))
+    scorer, cox = make_scorer(t0="entry", censoring=censoring), CoxQRL(quantile=0.25).fit(X, y)
+    assert scorer(cox, *halved(X, y)) == pytest.approx(scorer(cox, X, y))
 
 
 def test_ages_that_cannot_be_scored_are_named():

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from qrlearn._data.columns import as_table
+from qrlearn._data.reading import read_sample
 from qrlearn._data.routing import last_step
-from qrlearn._utils import Array
+from qrlearn._data.start_stop import last_rows
+from qrlearn._utils import Array, held_warnings
 
 
 def entry_times(target: Array) -> Array:
@@ -20,6 +22,26 @@ def entry_times(target: Array) -> Array:
             "already counts from the landmark."
         )
     return target["entry"]
+
+
+def forecast_times(target: Array, X: Any, sample_weight: Any) -> Array:
+    """Return when each row's forecast is made: at its entry, unless nothing has changed there.
+
+    A row that continues one with the same `X` and weight gets the time of that one's forecast, and
+    so is not scored again.
+    """
+    entry = entry_times(target)
+    try:
+        table = pd.DataFrame({"none": np.zeros(len(target))} if X is None else as_table(X))
+    except ValueError:  # not a table, such as the texts that a pipeline takes
+        table = pd.DataFrame({"whole": list(map(repr, X))})
+    kinds = pd.factorize(pd.util.hash_pandas_object(table, index=False, categorize=False))[0]
+    with held_warnings():  # the metric repeats them
+        rows = read_sample(target, sample_weight, kinds[:, None], coded=True)
+        last = last_rows(rows.successors(alike=True))
+    times = entry.copy()
+    times[rows.rows] = pd.Series(entry[rows.rows]).groupby(last).transform("min")
+    return times
 
 
 def with_ages(X: Any, ages: Array) -> pd.DataFrame:

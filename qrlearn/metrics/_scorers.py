@@ -17,7 +17,7 @@ from qrlearn._estimators.view import ModelView
 from qrlearn._survival.scoring import d2_stand_in, score_for_search
 from qrlearn._utils import brief, held_warnings, setting
 from qrlearn.exceptions import ExtrapolationWarning
-from qrlearn.metrics._own_age import entry_times, predict_at, predict_quantiles_at, with_ages
+from qrlearn.metrics._own_age import forecast_times, predict_at, predict_quantiles_at, with_ages
 from qrlearn.metrics._ranges import SCORED_QUANTILES, integrated_pinball_loss
 from qrlearn.metrics._scores import concordance_index, d2_pinball_score, pinball_loss
 
@@ -48,9 +48,9 @@ class Scorer(AsksForWeights, Stored):
         accepted = inspect.signature(self.metric).parameters
         keywords = {name: value for name, value in estimand.items() if name in accepted}
         if self.t0 is not None:
-            keywords["t0"] = (
-                entry_times(read_target(y, coded=True)) if self.t0 == "entry" else self.t0
-            )
+            keywords["t0"] = self.t0
+        if self.t0 == "entry":
+            keywords["t0"] = forecast_times(read_target(y, coded=True), X, sample_weight)
         with held_warnings() as notes, setting(SCORING, True):
             if self.metric is integrated_pinball_loss:
                 keywords["quantile"] = SCORED_QUANTILES
@@ -103,8 +103,9 @@ def make_scorer(
         pipeline, so all models get the same weights.
     t0 : "entry" or float, optional
         Score a model of the whole curve at each row's own entry time, or at one other time. With
-        "entry", the age joins the covariates of "robust", "cox" and "auto", and every start/stop
-        row is a prediction, scored against its subject's end.
+        "entry", the age joins the covariates of "robust", "cox" and "auto", and a start/stop
+        row is a prediction, scored against its subject's end, if it is the subject's first or
+        something in ``X`` has changed. So compare models on one ``X``.
 
     Returns
     -------

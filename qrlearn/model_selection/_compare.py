@@ -44,7 +44,7 @@ from qrlearn._utils import (
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.metrics import concordance_index, d2_pinball_score, make_scorer, pinball_loss
 from qrlearn.metrics._likelihood import LikelihoodScorer, log_likelihood_scorer
-from qrlearn.metrics._own_age import entry_times, with_ages
+from qrlearn.metrics._own_age import forecast_times, with_ages
 from qrlearn.metrics._scorers import Scorer, estimand_of
 from qrlearn.model_selection._clusters import check_whole, split_by_cluster, takes_groups
 from qrlearn.model_selection._split import EventStratifiedKFold
@@ -263,9 +263,10 @@ def _compare(
 def _censoring_depends_on(data: _Data, t0: float | str) -> bool:
     """Test the survivors' censoring against whatever in `X` can be read as a covariate."""
     with held_warnings():  # the scores repeat them
-        rows = _observed(data, t0)
+        ages = _ages(data, t0)
+        rows = _observed(data, ages)
         try:
-            X = with_ages(data.X, entry_times(data.target)) if t0 == "entry" else data.X
+            X = with_ages(data.X, ages) if isinstance(ages, np.ndarray) else data.X
             covariates = working_covariates(X, rows) if len(rows) else np.empty((0, 0))
         except (TypeError, ValueError):  # not a table, such as the texts that a pipeline takes
             return False
@@ -273,11 +274,14 @@ def _censoring_depends_on(data: _Data, t0: float | str) -> bool:
     return depends_on(covariates, table, rows.weight, rows.cluster)
 
 
-def _observed(data: _Data, t0: float | str) -> Sample:
+def _ages(data: _Data, t0: float | str) -> float | Array:
+    return forecast_times(data.target, data.X, data.weight) if isinstance(t0, str) else t0
+
+
+def _observed(data: _Data, t0: float | Array) -> Sample:
     """Return the rows that a score at `t0` uses."""
-    if isinstance(t0, str):
-        ages = entry_times(data.target)
-        return read_sample(data.target, data.weight).observed_at_ages(ages)
+    if isinstance(t0, np.ndarray):
+        return read_sample(data.target, data.weight).observed_at_ages(t0)
     return read_sample(data.target, data.weight, t0=t0).observed_at(t0)
 
 
@@ -342,7 +346,7 @@ def _warn_of_rows(data: _Data, t0: float | str, own_score: bool) -> set[str]:
     """Say which rows cannot be used, counted in the whole study. Return the warnings' kinds."""
     with held_warnings() as notes:
         if own_score:  # the user's may have a use for late entrants
-            _observed(data, t0)
+            _observed(data, _ages(data, t0))
         else:
             read_sample(data.target, data.weight, intervals=True)
     for note in notes:
