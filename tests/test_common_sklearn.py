@@ -95,7 +95,7 @@ def test_the_estimator_is_exported_and_documented(cls):
     learned = {name for name in vars(fitted(cls)) if name.endswith("_") and name[0] != "_"}
     assert learned - {"n_features_in_", "feature_names_in_"} <= set(documented(cls, "Attributes"))
     assert {"t0", "n_jobs", "random_state", "verbose"} <= set(cls().get_params())
-    assert takes(cls, "n_resamples") or not has_inference(cls)
+    assert takes(cls, "n_resamples") or takes(cls, "n_draws") or not has_inference(cls)
 
 
 @for_each(has_inference)

@@ -83,7 +83,8 @@ class InferenceMixin(BaseQRL):
         return None
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Sample:
-        self._n_resamples = options.check_count(self.n_resamples, "n_resamples", 2)
+        if hasattr(self, "n_resamples"):  # posterior draws need no bootstrap
+            self._n_resamples = options.check_count(self.n_resamples, "n_resamples", 2)
         sample = super()._prepare(X, y, sample_weight)
         with held_warnings():  # it does not matter here which row continues which
             subjects = sample.joined()

@@ -48,8 +48,6 @@ class DirichletMixtureQRL(SurvivalFunctionMixin, WholeCurveInferenceMixin):
         The draws kept from each chain, after a warm-up half as long.
     n_chains : int, default=4
         The number of independent chains.
-    n_resamples : int, default=500
-        Not used: posterior draws take the place of the bootstrap.
     n_jobs : int, optional
         The number of joblib workers for the chains. It never changes a result.
     random_state : int, RandomState or Generator, optional
@@ -101,7 +99,6 @@ class DirichletMixtureQRL(SurvivalFunctionMixin, WholeCurveInferenceMixin):
         quantile: float = 0.5,
         n_draws: int = 500,
         n_chains: int = 4,
-        n_resamples: int = 500,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int | None = None,
@@ -110,7 +107,6 @@ class DirichletMixtureQRL(SurvivalFunctionMixin, WholeCurveInferenceMixin):
         self.quantile = quantile
         self.n_draws = n_draws
         self.n_chains = n_chains
-        self.n_resamples = n_resamples
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
