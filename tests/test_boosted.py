@@ -10,7 +10,7 @@ from qrlearn import AalenJohansenQRL, BoostedQRL, CoxQRL, KaplanMeierQRL, make_t
 from qrlearn._data.reading import read_sample
 from qrlearn._survival.risk import RiskTable
 from qrlearn.ensemble import _hazard, _trees
-from qrlearn.ensemble._exposure import Episodes, cut_pieces
+from qrlearn.ensemble._exposure import Episodes, cut_pieces, thinned_episodes
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.metrics import integrated_pinball_loss
 
@@ -65,6 +65,25 @@ def test_each_piece_expects_the_events_that_it_has():
     events = np.bincount(episodes.piece, episodes.event)
     assert events.sum() == sample.event.sum()
     assert_allclose(np.bincount(episodes.piece, rates * exposure), events, rtol=0.01)
+
+
+@pytest.mark.parametrize("most", [10**6, 1500])
+def test_thinned_episodes_stand_for_all(most):
+    rng = np.random.default_rng(0)
+    time, event = rng.integers(1, 31, 3000), rng.integers(3, size=3000)
+    y = make_target(time, event, entry=time * rng.random(3000) // 2, censored=0, causes=[1, 2])
+    sample, rates = read_sample(y, rng.integers(1, 4, 3000)), rng.lognormal(size=3000)
+    table = RiskTable.build(sample.time, sample.event > 0, sample.entry)
+    pieces = cut_pieces(table, sample.weight, 4)
+    every, exposures = Episodes.of(sample, table, pieces), np.zeros((3000, 4))
+    own = sample.weight[every.row]
+    exposures[every.row, every.piece] = every.baseline(1, own, rates[every.row])[1]
+
+    kept, weight, exposure = thinned_episodes(sample, 1, table, pieces, rates, most, rng)
+    assert_allclose(exposure, exposures[kept.row, kept.piece], atol=1e-12)
+    assert weight @ (kept.event == 1) == sample.weight @ (event == 1)
+    assert np.sum(kept.event != 1) == pytest.approx(min(most, np.sum(every.event != 1)), rel=0.15)
+    assert weight.sum() == pytest.approx(own.sum(), rel=0.07)
 
 
 def test_competing_causes_give_each_groups_incidence():

@@ -11,14 +11,17 @@ from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
 
 from qrlearn import (
+    BoostedQRL,
     CalibratedQRL,
     CoxQRL,
     DoublyRobustQRL,
+    FineGrayQRL,
     KaplanMeierQRL,
     ParametricQRL,
     make_target,
 )
 from qrlearn.datasets import load_lung
+from qrlearn.ensemble import _held_out
 from qrlearn.exceptions import ExtrapolationWarning
 from qrlearn.model_selection import compare_models
 from qrlearn.pipeline import Pipeline, make_pipeline
@@ -143,3 +146,23 @@ def test_what_it_cannot_do_is_named():
         CalibratedQRL().predict_interval(X)
     with pytest.raises(AttributeError, match="no parameters, tests or confidence intervals"):
         calibrated(CoxQRL(), X, y).summary()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        CoxQRL(cause=1, strata=1, alpha=0.1),
+        FineGrayQRL(quantile=0.2),
+        BoostedQRL(cause=1, max_iter=2),
+    ],
+)
+def test_saving_memory_changes_no_result(model, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=300), np.arange(300) % 2])
+    times = rng.exponential([3.0, 1.0, 2.0] * np.exp(X[:, :1] * [0.5, 0.5, 0.0]))
+    y = make_target(times.min(axis=1), times.argmin(axis=1), censored=0, causes=[1, 2])
+    with monkeypatch.context() as patch:
+        patch.setattr(_held_out, "_TABLE_ROWS", 64)
+        lean = calibrated(model, X, y, cv=2)
+    monkeypatch.setattr(type(lean.estimator_._curves), "without_rows", lambda curves: curves)
+    assert_allclose(lean.calibration_, calibrated(model, X, y, cv=2).calibration_, rtol=1e-10)

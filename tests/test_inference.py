@@ -188,6 +188,14 @@ def test_rows_are_distinct_at_any_scale(scale):
     assert sample.distinct()[1].tolist() == [1, 0, 1]
 
 
+def test_distinct_rows_are_numbered_in_sorted_order():
+    table = np.random.default_rng(0).integers(1, 4, (200, 4)).astype(float)
+    first, group = read_sample(table[:, 0], X=table[:, 1:]).distinct()
+    expected = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    assert_array_equal(first, expected[1])
+    assert_array_equal(group, expected[2].ravel())
+
+
 def test_failed_refits_are_counted_and_widen_both_ends():
     def refit(weight):
         if weight[0] > 4:

@@ -44,8 +44,10 @@ def working_covariates(X: Any, sample: Sample) -> Array:
             "depends on it."
         )
     coded, weight = np.hstack(parts), sample.weight
-    known = ~np.isnan(coded)
-    coded = np.where(known, coded, divide(weight @ np.nan_to_num(coded), weight @ known))
+    parts.clear()  # a second copy of the table
+    for values in coded.T:
+        if (gaps := np.isnan(values)).any():
+            values[gaps] = divide(weight @ np.nan_to_num(values), weight @ ~gaps)
     most = int(np.clip(weight.sum() / _ROWS_A_COMPONENT, 1, _MOST_COMPONENTS))
     if coded.shape[1] > most:
         coded = (coded - np.average(coded, 0, weight))[:, np.ptp(coded, axis=0) > 0]

@@ -64,6 +64,17 @@ class Curves(ABC):
         """Return the time after which each row's curve is unknown."""
         return self.follow_up(X)[1]
 
+    def without_rows(self) -> "Curves":
+        """Return curves that give the same hazards and quantiles, and may give nothing else.
+
+        A model that can let go of its rows does so, since they are most of its memory.
+        """
+        return self
+
+    def _bounding_rows(self) -> Sample:
+        """Return the first row to enter and the last to leave, which keep `follow_up` as it is."""
+        return self.sample.take(np.array([self.sample.entry.argmin(), self.sample.time.argmax()]))
+
 
 @dataclass(frozen=True)
 class CurveQuantiles(Quantities):

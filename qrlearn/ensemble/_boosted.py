@@ -18,7 +18,7 @@ from qrlearn._survival.cause_specific import CauseSpecificHazards
 from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._survival.risk import RiskTable
 from qrlearn._utils import Array, brief, divide
-from qrlearn.ensemble._exposure import Episodes, cut_pieces
+from qrlearn.ensemble._exposure import cut_pieces
 from qrlearn.ensemble._hazard import BoostedHazard
 from qrlearn.ensemble._trees import Growth
 
@@ -55,8 +55,8 @@ class BoostedCurves(Curves):
         n_events = sample.weight @ table.failed
         n_pieces = int(np.clip(n_events // _EVENTS_A_PIECE, _FEWEST_PIECES, _MOST_PIECES))
         pieces = cut_pieces(table, sample.weight, n_pieces)
-        episodes, causes = Episodes.of(sample, table, pieces), range(1, sample.event.max() + 1)
-        fits = [BoostedHazard.fit(sample, k, episodes, held_out, blocks, growth) for k in causes]
+        causes, given = range(1, sample.event.max() + 1), (table, pieces, held_out, blocks, growth)
+        fits = [BoostedHazard.fit(sample, k, *given) for k in causes]
         models, baselines = [fit[0] for fit in fits], np.array([fit[1] for fit in fits])
         tails = np.array([_last_hazard(sample, k, table, baselines[k - 1]) for k in causes])
         hazards = CauseSpecificHazards(
@@ -72,6 +72,9 @@ class BoostedCurves(Curves):
         held_out = self.held_out / self.sample.weight[:, None] * weight[:, None]
         sample = self.sample.replace(weight=weight)
         return self.fit(sample, held_out, self.blocks, self.growth, self.reference)
+
+    def without_rows(self) -> Curves:
+        return replace(self, sample=self._bounding_rows(), held_out=np.empty((0, 0)))
 
     def end(self, X: Array) -> Array:
         return np.full(len(X), np.inf)

@@ -1,7 +1,7 @@
 """Any model of the whole curve, recalibrated out of fold."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from qrlearn._data.folds import held_out_weights
 from qrlearn._data.routing import final_step, fit_routed, last_step
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
+from qrlearn._estimators.hazard_curves import HazardCurvesQRL
 from qrlearn._estimators.inputs import Estimand
 from qrlearn._estimators.whole_curve import (
     CumulativeIncidenceMixin,
@@ -167,18 +168,25 @@ class CalibratedQRL(SurvivalFunctionMixin, CumulativeIncidenceMixin):
         # With late entry, a competing event would have to stand for those yet to enter as well.
         competes = ((sample.event > 0) & (sample.event != cause)).any()
         survivors = sample.observed_at(t0) if competes else sample.survivors(t0)
-        held_out, n_events = self._held_out(sample), survivors.counts @ (survivors.event == cause)
-        if n_events < held_out.shape[1]:
+        held_out = [_Part.of(weight) for weight in self._held_out(sample).T]
+        if (n_events := survivors.counts @ (survivors.event == cause)) < len(held_out):
             raise NotIdentifiedError(
                 f"The data have {counted(n_events, 'event')} in {counted(len(survivors), 'sample')}"
-                f" for t0={t0:g}, too few to calibrate in {held_out.shape[1]} folds. Choose an "
+                f" for t0={t0:g}, too few to calibrate in {len(held_out)} folds. Choose an "
                 "earlier t0."
             )
-        task = partial(_fit_fold, self.estimator_, X, sample, survivors)
-        folds = self._workers.map(task, [part for part in held_out.T if part.any()], "Folds")
+        # A fold that holds out no survivor has nothing to show.
+        survives = np.isin(sample.rows, survivors.rows)
+        held_out = [part for part in held_out if survives[part.rows].any()]
+        models = self._workers.map(
+            partial(_fit_fold, self.estimator_, X, sample), held_out, "Folds"
+        )
         with held_warnings():  # the fit to all rows has said what there is to say
+            folds = [
+                _fold(X, sample, survivors, *both) for both in zip(models, held_out, strict=True)
+            ]
             table = np.zeros((sample.rows.max() + 1, 1)) if X is None else X
-            self._correction = recalibrate([f for f in folds if f], survivors, table, t0, cause)
+            self._correction = recalibrate(folds, survivors, table, t0, cause)
         self._last_time = sample.time.max()
         hazards = np.column_stack(
             [self._correction.edges, self._correction.observed, self._correction.mapped]
@@ -309,26 +317,46 @@ def _coded(model: Any, X: Any, *, any_rows: bool) -> Any:
     return last._encode(X, any_rows=any_rows)
 
 
-def _fit_fold(
-    model: Any, X: Any, sample: Sample, survivors: Sample, held_out: Array
-) -> Fold | None:
-    """Fit a copy without some weight of each row. Return None if no survivor is held out."""
-    train = sample.replace(weight=sample.weight - held_out)
-    train, own = train.take(train.weight > 0), np.zeros(sample.rows.max() + 1)
-    own[sample.rows] = held_out
-    if not len(rows := np.flatnonzero(own[survivors.rows])):
-        return None
-    weight = None if (train.weight == 1).all() else train.weight
-    seen, unseen = (
-        None if X is None else _safe_indexing(X, part)
-        for part in (train.rows, survivors.rows[rows])
-    )
+class _Part(NamedTuple):
+    """What a fold holds out: positions in the sample, and weights."""
+
+    rows: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, weight: Array) -> "_Part":
+        rows = np.flatnonzero(weight)
+        return cls(rows, weight[rows])
+
+
+def _fit_fold(model: Any, X: Any, sample: Sample, held_out: _Part) -> Any:
+    """Fit a copy without some weight of each row."""
     with held_warnings(), setting(SCORING, True):
         try:
-            model = fit_routed(clone(model), seen, train.target(), weight)
+            model = fit_routed(clone(model), *_training_data(X, sample, held_out))
         except NotIdentifiedError as error:
             raise NotIdentifiedError(
                 f"A fold of the calibration cannot be fitted. {error}"
             ) from error
-        coded = np.empty((len(rows), 0)) if X is None else _coded(model, unseen, any_rows=True)
-    return Fold(final_step(model), rows, coded, own[survivors.rows[rows]])
+    if isinstance(last := final_step(model), HazardCurvesQRL):  # all folds are held at once
+        last._curves = last._curves.without_rows()
+    return model
+
+
+def _training_data(X: Any, sample: Sample, held_out: _Part) -> tuple[Any, Array, Array | None]:
+    """Return the arguments of `fit` for the weight that is not held out."""
+    left = sample.weight - np.bincount(*held_out, len(sample))
+    train = sample.replace(weight=left, X=sample.X[:, :0]).take(left > 0)
+    weight = None if (train.weight == 1).all() else train.weight
+    return None if X is None else _safe_indexing(X, train.rows), train.target(), weight
+
+
+def _fold(X: Any, sample: Sample, survivors: Sample, model: Any, held_out: _Part) -> Fold:
+    """Find the survivors that a model has not seen, and code them as it does."""
+    own = np.bincount(sample.rows[held_out.rows], held_out.weight, sample.rows.max() + 1)
+    rows = np.flatnonzero(own[survivors.rows])
+    given, coded = survivors.rows[rows], np.empty((len(rows), 0))
+    if X is not None:
+        with setting(SCORING, True):
+            coded = _coded(model, _safe_indexing(X, given), any_rows=True)
+    return Fold(final_step(model), rows, coded, own[given])

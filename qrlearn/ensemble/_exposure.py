@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qrlearn._data.sample import Sample
+from qrlearn._survival.augmentation import blocks
 from qrlearn._survival.risk import RiskTable, running_sum
 from qrlearn._utils import Array, divide
 
@@ -26,25 +27,19 @@ class Episodes:
     table: RiskTable
 
     @classmethod
-    def of(cls, sample: Sample, table: RiskTable, pieces: Array) -> "Episodes":
-        """Cut the rows of a table of all causes at the indices `pieces`."""
-        start = np.zeros(len(sample), dtype=np.intp) if table.start is None else table.start
-        row, piece = np.nonzero(
-            (start[:, None] < pieces[1:])
-            & (table.stop[:, None] > pieces[:-1])
-            & (start < table.stop)[:, None]
-        )
+    def of(
+        cls, sample: Sample, table: RiskTable, pieces: Array, kept: Array | None = None
+    ) -> "Episodes":
+        """Cut the rows of a table of all causes at the indices `pieces`.
+
+        `kept` marks the episodes that are wanted, by row and piece. By default all are.
+        """
+        start = _start(table)
+        row, piece = np.nonzero(_stays(table, pieces) if kept is None else kept)
         stop = np.minimum(table.stop[row], pieces[piece + 1])
         event = sample.event[row] * (stop == table.stop[row])
         cut = RiskTable(table.times, np.maximum(start[row], pieces[piece]), stop, event > 0)
         return cls(row, piece, event, cut)
-
-    def take(self, kept: Array) -> "Episodes":
-        """Return some of the episodes."""
-        old = self.table
-        assert old.start is not None
-        table = RiskTable(old.times, old.start[kept], old.stop[kept], old.failed[kept])
-        return Episodes(self.row[kept], self.piece[kept], self.event[kept], table)
 
     def baseline(self, cause: int, weight: Array, rates: Array) -> tuple[Array, Array]:
         """Return a cause's cumulative baseline under some rates, and the episodes' exposures.
@@ -67,6 +62,16 @@ class Episodes:
         return running_sum(jumps), np.maximum(exposure, 0.0)
 
 
+def _start(table: RiskTable) -> Array:
+    return np.zeros_like(table.stop) if table.start is None else table.start
+
+
+def _stays(table: RiskTable, pieces: Array) -> Array:
+    """Tell, by row and piece, who is at risk at some event time."""
+    start, stop = _start(table)[:, None], table.stop[:, None]
+    return (start < pieces[1:]) & (stop > pieces[:-1]) & (start < stop)
+
+
 def _spent(hazard: Array) -> Array:
     """Return the mean share of a jump in the hazard that those who fail in it live through."""
     large = np.clip(hazard, _SMALL_HAZARD, 700.0)
@@ -80,16 +85,48 @@ def cut_pieces(table: RiskTable, weight: Array, n_pieces: int) -> Array:
     return np.unique(np.r_[0, inner, len(share)])
 
 
-def thinned(
-    failed: Array, expected: Array, most: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Keep all that fail and about `most` others, with the factor that makes up for the rest.
+def thinned_episodes(
+    sample: Sample,
+    cause: int,
+    table: RiskTable,
+    pieces: Array,
+    rates: Array,
+    most: int,
+    rng: np.random.Generator,
+) -> tuple[Episodes, Array, Array]:
+    """Keep the episodes that end in the cause, and about `most` others.
 
-    Half of the chance goes by the events that were `expected`, as the information does.
+    They come with weights that make up for the rest, and with their exposures to the baseline under
+    each row's rate. Half of the chance goes by the events that are expected, as the information
+    does. All episodes are never listed at once, since they would outweigh the data.
     """
-    if (n_others := np.count_nonzero(~failed)) <= most:
-        return np.arange(len(failed)), np.ones(len(failed))
-    chance = most / 2 * (1 / n_others + divide(expected, expected @ ~failed))
-    chance = np.where(failed, 1.0, np.minimum(chance, 1.0))
-    kept = np.flatnonzero(rng.random(len(failed)) < chance)
-    return kept, 1 / chance[kept]
+    whole = Episodes.of(sample, table, pieces[[0, -1]])
+    baseline, passed = whole.baseline(cause, sample.weight[whole.row], rates[whole.row])
+    entered, edges = baseline[_start(table)], baseline[pieces]
+    reached = entered + np.bincount(whole.row, passed, len(sample))
+
+    def exposure(row: Array | slice, piece: Array | int) -> Array:
+        ends = edges[piece], edges[piece + 1]
+        return np.clip(reached[row], *ends) - np.clip(entered[row], *ends)
+
+    def expected(row: Array | slice, piece: Array | int) -> Array:
+        return sample.weight[row] * rates[row] * exposure(row, piece)
+
+    kept = _stays(table, pieces)
+    others = kept & ~((sample.event == cause)[:, None] & (table.stop[:, None] <= pieces[1:]))
+    if (n_others := np.count_nonzero(others)) <= most:
+        episodes = Episodes.of(sample, table, pieces)
+        return episodes, sample.weight[episodes.row], exposure(episodes.row, episodes.piece)
+    total = sum(expected(slice(None), piece) @ own for piece, own in enumerate(others.T))
+
+    def chance(row: Array, piece: Array) -> Array:
+        wanted = most / 2 * (1 / n_others + divide(expected(row, piece), total))
+        return np.where(others[row, piece], np.minimum(wanted, 1.0), 1.0)
+
+    for block in blocks(len(kept)):
+        row, piece = np.nonzero(kept[block])
+        row += block.start
+        kept[row, piece] = rng.random(len(row)) < chance(row, piece)
+    episodes = Episodes.of(sample, table, pieces, kept)
+    row, piece = episodes.row, episodes.piece
+    return episodes, sample.weight[row] / chance(row, piece), exposure(row, piece)

@@ -12,8 +12,9 @@ import numpy as np
 from qrlearn._data.sample import Sample
 from qrlearn._optimize.elastic_net import Design, cross_validate
 from qrlearn._survival.cox_loss import CoxLoss
+from qrlearn._survival.risk import RiskTable
 from qrlearn._utils import Array
-from qrlearn.ensemble._exposure import Episodes, thinned
+from qrlearn.ensemble._exposure import thinned_episodes
 from qrlearn.ensemble._features import Features, Ranks
 from qrlearn.ensemble._trees import Counts, Growth, boost
 
@@ -44,36 +45,43 @@ class BoostedHazard:
         cls,
         sample: Sample,
         cause: int,
-        episodes: Episodes,
+        table: RiskTable,
+        pieces: Array,
         held_out: Array,
         blocks: list[list[int]],
         growth: Growth,
     ) -> tuple["BoostedHazard", Array]:
-        """Fit sorted rows. The result comes with its cumulative baseline."""
-        rng, n_pieces = np.random.default_rng(growth.seed), int(episodes.piece.max()) + 1
+        """Fit sorted rows, whose `table` is cut at `pieces`. The cumulative baseline comes too."""
+        rng, n_pieces = np.random.default_rng(growth.seed), len(pieces) - 1
         features, coef = _additive_model(sample, cause, held_out, blocks, rng)
         index = np.vstack([features.basis(X) @ coef for X in _in_blocks(sample.X, len(coef))])
-        episodes, weight, exposure = _exposed(sample, cause, episodes, index.mean(axis=1), rng)
+        rates = np.exp(_ADDITIVE_SHARE * index.mean(axis=1))
+        episodes, weight, exposure = thinned_episodes(
+            sample, cause, table, pieces, rates, _MOST_EPISODES, rng
+        )
         row, failed = episodes.row, episodes.event == cause
 
         n_folds = int(np.clip(_FOLD_EPISODES // len(row), 1, held_out.shape[1]))
-        coef = coef[:, :n_folds]
-        ranks = [Ranks.learn(index[:, fold], sample.weight) for fold in range(n_folds)]
-        bins, folds = features.bins(sample.X)[row], []
-        for fold in range(n_folds):
-            table = _table(bins, ranks[fold].bin(index[:, fold])[row], episodes.piece)
-            expected = exposure * np.exp(_ADDITIVE_SHARE * index[row, fold])
-            share = (held_out[:, fold] / sample.weight)[row]
-            train, test = (
-                Counts(table[part > 0], (part * failed)[part > 0], (part * expected)[part > 0])
-                for part in (weight * (1 - share), weight * share)
-            )
-            folds.append((train, test))
+        coef, index = coef[:, :n_folds], np.ascontiguousarray(index[:, :n_folds])
+        ranks = [Ranks.learn(own, sample.weight) for own in index.T]
+        bins = features.bins(sample.X)
+
+        def counts(fold: int, share: Array) -> Counts:
+            """Return the episodes with a share of each row's weight."""
+            kept = np.flatnonzero(share[row] > 0)
+            rows, own = row[kept], index[row[kept], fold]
+            part, expected = weight[kept] * share[rows], np.exp(_ADDITIVE_SHARE * own)
+            columns = _table(bins[rows], ranks[fold].bin(own), episodes.piece[kept])
+            return Counts(columns, part * failed[kept], part * (exposure[kept] * expected))
+
+        shares = (held_out[:, fold] / sample.weight for fold in range(n_folds))
+        folds = ((counts(k, 1 - share), counts(k, share)) for k, share in enumerate(shares))
         if growth.max_leaf_nodes is None:
             leaves = np.clip(weight @ failed // _EVENTS_A_LEAF, _FEWEST_LEAVES, _MOST_LEAVES)
             growth = replace(growth, max_leaf_nodes=int(leaves))
         model = cls(features, coef, ranks, *boost(folds, features.categorical, growth), n_pieces)
-        rates = model._rates(bins, index[row, :n_folds], episodes.piece)
+        parts = zip(*(_in_blocks(a, bins.shape[1]) for a in (row, episodes.piece)), strict=True)
+        rates = np.concatenate([model._rates(bins[r], index[r], piece) for r, piece in parts])
         return model, episodes.baseline(cause, weight, rates)[0]
 
     def rates(self, X: Array) -> Array:
@@ -117,13 +125,3 @@ def _additive_model(
     start = np.zeros(design.columns.shape[1])
     found = cross_validate(CoxLoss(some, cause), design, held_out[rows] * factor[:, None], start)
     return features, np.column_stack([design.coefficients(point) for point in found.points])
-
-
-def _exposed(
-    sample: Sample, cause: int, episodes: Episodes, index: Array, rng: np.random.Generator
-) -> tuple[Episodes, Array, Array]:
-    """Return the episodes to grow trees on, their weights, and their exposures to the baseline."""
-    weight, rates = sample.weight[episodes.row], np.exp(_ADDITIVE_SHARE * index[episodes.row])
-    exposure = episodes.baseline(cause, weight, rates)[1]
-    kept, factor = thinned(episodes.event == cause, weight * rates * exposure, _MOST_EPISODES, rng)
-    return episodes.take(kept), weight[kept] * factor, exposure[kept]

@@ -9,6 +9,7 @@ from qrlearn._data.censoring import candidates, working_covariates
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Standardizer
 from qrlearn._estimators.whole_curve import WholeCurveMixin
+from qrlearn._survival.augmentation import blocks
 from qrlearn._survival.censoring import KaplanMeierCensoring, fit_censoring
 from qrlearn._survival.effective_size import subject_weight
 from qrlearn._utils import Array
@@ -20,6 +21,7 @@ _MOST_CENSORING_HAZARD = 3.0  # no subject stands for more than 20
 _INDEX_RANGE = 1e-6, 20.0  # of a hazard whose log is a covariate of censoring
 _SQUARE = 32  # rows at once, of a model that takes the same times for all
 _BLOCK = 2**16  # rows at once, of one that takes each row's own
+_TABLE_ROWS = 2**14  # rows at once, of the table with a weight for each in each cell
 
 
 def hazards_by_row(model: WholeCurveMixin, X: Array, ages: Array, times: Array) -> Array:
@@ -86,14 +88,23 @@ def recalibrate(
 
     edges = residuals.edges()
     levels = level_of((edges[1:] + edges[:-1]) / 2)
-    middles = np.vstack(
-        [f.model._quantile_table(f.X, np.full(len(f.X), t0), levels) for f in folds]
-    )
-    until = np.where(competing, np.minimum(survivors.time, horizon), horizon)[rows, None]
-    lost = censoring.finite_cumulative[censoring.position(np.minimum(middles, until), before=True)]
-    lost -= censoring.finite_cumulative[censoring.position(survivors.entry)][rows, None]
-    inverse = np.exp(np.clip(censoring.risk[rows, None] * lost, 0.0, _MOST_CENSORING_HAZARD))
-    return Recalibration.of(residuals, edges, weight[:, None] * inverse)
+    until = np.where(competing, np.minimum(survivors.time, horizon), horizon)
+    totals = np.zeros((3, len(levels)))
+    for fold, first, risk in zip(folds, np.r_[0, bounds], np.split(index, bounds), strict=True):
+        order = np.argsort(risk)  # neighbours then look up nearby times, which stay in cache
+        for part in (order[block] for block in blocks(len(order), _TABLE_ROWS)):
+            own = fold.rows[part]
+            middles = fold.model._quantile_table(fold.X[part], np.full(len(part), t0), levels).T
+            inverse = _stands_for(censoring, own, survivors.entry, np.minimum(middles, until[own]))
+            totals += residuals.take(first + part).totals(edges, weight[first + part] * inverse)
+    return Recalibration.of(edges, totals)
+
+
+def _stands_for(censoring: KaplanMeierCensoring, rows: Array, entry: Array, times: Array) -> Array:
+    """Return the inverse of some rows' chances of being uncensored, at each line of `times`."""
+    lost = censoring.finite_cumulative[censoring.position(times, before=True)]
+    lost -= censoring.finite_cumulative[censoring.position(entry[rows])]
+    return np.exp(np.clip(censoring.risk[rows] * lost, 0.0, _MOST_CENSORING_HAZARD))
 
 
 def _by_subject(survivors: Sample, rows: Array, weight: Array, values: Array) -> Array:
@@ -107,8 +118,8 @@ def _by_subject(survivors: Sample, rows: Array, weight: Array, values: Array) ->
 def _censoring_model(survivors: Sample, X: Any, index: Array) -> KaplanMeierCensoring:
     """Fit a Cox model if censoring may depend on X, or on the model's own view of the risk."""
     index = index - np.average(index, weights=survivors.weight)
-    columns = np.column_stack([working_covariates(X, survivors), index, index**2])
-    design = Standardizer.learn(columns, survivors.weight).transform(columns)[:, 1:]
+    design = np.column_stack([working_covariates(X, survivors), index, index**2])
+    design = Standardizer.learn(design, survivors.weight).transform(design)[:, 1:]
     censored = (survivors.event == 0) & (survivors.successors() < 0)
     model = candidates(design, survivors)
     found = fit_censoring(

@@ -8,6 +8,7 @@ at another rate than those who stay.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -48,14 +49,28 @@ class Residuals:
         edges = np.r_[0.0, cuts, last]
         return edges[np.r_[True, np.diff(edges) > _NARROWEST]]
 
-    def up_to(self, edge: float) -> tuple[Array, Array]:
-        """Return each subject's chance of having failed before an edge, and its exposure."""
+    def take(self, rows: Array) -> "Residuals":
+        """Return some of the subjects."""
+        return Residuals(*(column[rows] for column in vars(self).values()))
+
+    def totals(self, edges: Array, weight: Array) -> Array:
+        """Add up each cell's events, exposure and squared events. `weight` has a line for each."""
         width = np.maximum(self.exit - self.before, _NARROWEST)
-        into = np.clip(edge - self.before, 0.0, width)
-        share = np.expm1(-into) / np.expm1(-width)
-        lived = (np.expm1(-into) + into * np.exp(-width)) / np.expm1(-width)
-        reached = np.where(self.failed, np.minimum(edge, self.before) + lived, self.exit)
-        return self.failed * share, np.minimum(reached, edge) - np.minimum(self.entry, edge)
+        outlasting, within = np.exp(-width), np.expm1(-width)
+
+        def up_to(edge: float) -> tuple[Array, Array]:
+            """Return each subject's chance of having failed before an edge, and its exposure."""
+            into = np.clip(edge - self.before, 0.0, width)
+            lost = np.expm1(-into)
+            lived = np.minimum(edge, self.before) + (lost + into * outlasting) / within
+            reached = np.minimum(np.where(self.failed, lived, self.exit), edge)
+            return self.failed * lost / within, reached - np.minimum(self.entry, edge)
+
+        totals = []
+        for (before, after), own in zip(pairwise(map(up_to, edges)), weight, strict=True):
+            events, exposure = after[0] - before[0], after[1] - before[1]
+            totals.append([own @ events, own @ exposure, (own**2 / self.counts) @ events])
+        return np.reshape(totals, (-1, 3)).T
 
 
 def _reached(values: Array, counts: Array, total: Array | float) -> Array:
@@ -74,20 +89,13 @@ class Recalibration:
     slope: float
 
     @classmethod
-    def of(cls, residuals: Residuals, edges: Array, weight: Array) -> "Recalibration":
-        """Estimate the map. `weight` has a column for each cell.
+    def of(cls, edges: Array, totals: Array) -> "Recalibration":
+        """Estimate the map from `Residuals.totals`.
 
         It is shrunk towards no change by James and Stein's factor, so that a model which is
         already right gains little noise.
         """
-        events, exposure, squares = np.zeros((3, len(edges) - 1))
-        failed_before, lived_before = residuals.up_to(0.0)
-        for cell, (edge, own) in enumerate(zip(edges[1:], weight.T, strict=True)):
-            failed, lived = residuals.up_to(edge)
-            events[cell] = own @ (failed - failed_before)
-            exposure[cell] = own @ (lived - lived_before)
-            squares[cell] = (own**2 / residuals.counts) @ (failed - failed_before)
-            failed_before, lived_before = failed, lived
+        events, exposure, squares = totals
         overall = (events.sum() + _PRIOR_EVENTS) / (exposure.sum() + _PRIOR_EVENTS)
         prior = _PRIOR_EVENTS * np.maximum(1 - events, 0.0)
         rises = np.diff(edges) * divide(events + prior, exposure + prior / overall)

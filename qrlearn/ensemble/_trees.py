@@ -1,5 +1,6 @@
 """Poisson boosting on several folds at once, stopped where their held-out loss is least."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -41,32 +42,32 @@ class Growth:
 
 
 def boost(
-    folds: list[tuple[Counts, Counts]], categorical: list[int], growth: Growth
+    folds: Iterable[tuple[Counts, Counts]], categorical: list[int], growth: Growth
 ) -> tuple[list[Any], int]:
     """Return the trees of each fold's training part, None if it has none, and their number."""
-    members = {
-        number: _Member(train, test, categorical, growth, number)
-        for number, (train, test) in enumerate(folds)
+    started = [
+        _Member(train, test, categorical, growth, number)
         if len(test.events) and _can_split(train)
-    }
-    losses, best, wanted = [sum(member.loss() for member in members.values())], 0, 0
+        else None
+        for number, (train, test) in enumerate(folds)
+    ]
+    members = [member for member in started if member]
+    losses, best, wanted = [sum(member.loss() for member in members)], 0, 0
     while members and len(losses) <= growth.max_iter:
-        for member in members.values():
+        for member in members:
             member.grow()
-        losses.append(sum(member.loss() for member in members.values()))
+        losses.append(sum(member.loss() for member in members))
         best = len(losses) - 1 if losses[-1] < losses[best] - _LEAST_GAIN else best
-        wanted = best if len(folds) == 1 else int(_OVERSHOOT * best + 1 / growth.learning_rate)
+        wanted = best if len(started) == 1 else int(_OVERSHOOT * best + 1 / growth.learning_rate)
         if len(losses) > max(wanted, best + _PATIENCE / growth.learning_rate):
             break
     wanted = min(wanted, growth.max_iter)
-    return [
-        members[k].finished(wanted) if k in members else None for k in range(len(folds))
-    ], wanted
+    return [member and member.finished(wanted) for member in started], wanted
 
 
 def _can_split(train: Counts) -> bool:
     enough = train.expected.sum() >= 2 * _LEAST_LEAF_EVENTS
-    return bool(enough and np.ptp(np.nan_to_num(train.features, nan=-1), axis=0).any())
+    return bool(enough) and any(np.ptp(np.nan_to_num(own, nan=-1)) for own in train.features.T)
 
 
 class _Member:
@@ -95,7 +96,8 @@ class _Member:
             "metric": "none",
             "verbose": -1,
         }
-        self.train, self.test = train, test
+        # LightGBM bins the features, and needs them no longer.
+        self.train, self.test = (part._replace(features=np.empty(0)) for part in (train, test))
         keywords: dict[str, Any] = {"categorical_feature": categorical, "params": options}
         data = lightgbm.Dataset(train.features, **keywords)
         self.booster = lightgbm.Booster(options, data)

@@ -29,6 +29,9 @@ class IncidenceCurves(Curves):
     def reweighted(self, weight: Array) -> Curves:
         return IncidenceCurves([part.reweighted(weight) for part in self.parts])
 
+    def without_rows(self) -> Curves:
+        return IncidenceCurves([part.without_rows() for part in self.parts])
+
     def follow_up(self, X: Array) -> tuple[Array, Array]:
         return self.parts[0].follow_up(X)
 

@@ -1,5 +1,7 @@
 """The curves of one proportional-hazards fit."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qrlearn._data.sample import Sample
@@ -49,6 +51,12 @@ class HazardCurves(Curves):
             refit = HazardFit.at(table, fit.X, weight, fit.splits, penalized.coef)
         return HazardCurves(refit, self.sample, self.standardizer, self.strata, penalized)
 
+    def without_rows(self) -> "HazardCurves":
+        nobody = np.empty(0, dtype=np.intp)
+        table = replace(self.fit.table, start=None, stop=nobody, failed=nobody)
+        fit = replace(self.fit, table=table, X=self.fit.X[nobody], weight=nobody, splits=None)
+        return HazardCurves(fit, self._bounding_rows(), self.standardizer, self.strata)
+
     def follow_up(self, X: Array) -> tuple[Array, Array]:
         if self.strata is None:
             return super().follow_up(X)
@@ -88,3 +96,8 @@ class HazardCurves(Curves):
 
     def quantiles(self, X: Array, start: Array, quantile: float) -> Array:
         return self.time(X, self.crossing(X, start, quantile)) - start
+
+    def quantile_table(self, X: Array, start: Array, quantiles: Array) -> Array:
+        design, first = self.design(X), self.index(X, start)
+        crossings = np.array([self.fit.crossing(design, first, level) for level in quantiles])
+        return (self.time(X, crossings) - start).T

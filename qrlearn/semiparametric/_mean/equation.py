@@ -56,10 +56,13 @@ class MeanEquation:
     def _is_intercept(self) -> Array:
         return np.arange(len(self.ages) + self.sample.X.shape[1]) < len(self.ages)
 
-    def _design(self, number: int) -> Array:
-        X = self.ages[number].survivors.X
-        design = np.zeros((len(X), len(self._is_intercept)), order="F")
-        design[:, number], design[:, len(self.ages) :] = 1.0, X
+    def _design(self, *numbers: int) -> Array:
+        """Stack the survivors at some ages, each with the column of its own intercept."""
+        parts = [self.ages[number].survivors.X for number in numbers]
+        bounds = np.cumsum([len(X) for X in parts])
+        design = np.zeros((bounds[-1], len(self._is_intercept)), order="F")
+        for number, X, own in zip(numbers, parts, np.split(design, bounds[:-1]), strict=True):
+            own[:, number], own[:, len(self.ages) :] = 1.0, X
         return design
 
     def _mean_and_slope(self, linear: Array) -> tuple[Array, Array]:
@@ -77,8 +80,8 @@ class MeanEquation:
 
     def _maximize(self, numbers: Array, free: Array, fixed: Array, unit: float) -> Array:
         """Maximise the quasi-likelihood of some ages over some parameters, with times in `unit`."""
-        design = np.vstack([self._design(number) for number in numbers])
-        design, offset = design[:, free], design @ fixed
+        design = self._design(*numbers)
+        design, offset = design if free.all() else design[:, free], design @ fixed
         response = np.concatenate([self._response[number] for number in numbers]) / unit
         weight = np.concatenate([self.ages[number].survivors.weight for number in numbers])
         weight = weight / weight.sum()

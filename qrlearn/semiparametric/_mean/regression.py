@@ -150,7 +150,8 @@ class MeanResidualRegression(CoefficientsMixin):
                     age, f" within the horizon of {end:g} in {counted(len(rows), 'sample')}"
                 )
             place = used.rows.searchsorted(rows.rows)
-            ages.append(Age(rows.replace(X=used.X[place], rows=place), end, is_shared))
+            X = used.X if len(rows) == len(used) else used.X[place]  # spares a copy
+            ages.append(Age(rows.replace(X=X, rows=place), end, is_shared))
         if used.cluster is not None:
             self._n_clusters, self._reference = (
                 used.sampling.n_clusters,
