@@ -325,8 +325,13 @@ def test_a_likelihood_without_a_bound_gives_open_intervals():
 def test_extrapolation_is_announced():
     with pytest.warns(ExtrapolationWarning, match="follow-up ends at 2.798"):
         ParametricQRL(t0=365).fit(*LUNG)
-    with pytest.warns(ExtrapolationWarning, match="reach beyond"):
-        ParametricQRL().fit(None, LUNG[1]).predict(None, t0=[0.0, 2.7])
+    model = ParametricQRL().fit(None, LUNG[1])
+    for call in (model.predict, model.predict_confidence_interval):
+        with pytest.warns(ExtrapolationWarning, match="reach beyond"):
+            call(None, t0=[0.0, 2.7])
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            call(None, t0=[0.0, 1.0])
 
 
 @pytest.mark.parametrize("method", ["wald", "likelihood", "bootstrap"])

@@ -118,6 +118,14 @@ def minimum(x: Any, cap: float) -> Any:
     return where(~over, x, cap) if over.any() else x
 
 
+def apply(function: Callable[[Any], Any], x: Any) -> Any:
+    """Return ``function(x)``, with the chain rule applied to `x` once and not at every step."""
+    if not isinstance(x, HyperDual):
+        return function(x)
+    inner = function(HyperDual.variable(x.value, 0))
+    return x.chain(inner.value, inner.first[0], inner.second[0, 0])
+
+
 def _differentiable(
     derivatives: Callable[[Array, Array], tuple[Any, Any]],
 ) -> Callable[[Callable[[Array], Array]], Callable[[Any], Any]]:

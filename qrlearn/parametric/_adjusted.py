@@ -5,7 +5,7 @@ import numpy as np
 from qrlearn._inference.quantities import Quantities
 from qrlearn._parallel import Workers
 from qrlearn._utils import Array
-from qrlearn.parametric._quantities import ReportedParameters, curvature, linearize
+from qrlearn.parametric._quantities import ReportedParameters, expand
 from qrlearn.parametric._statistics import DeltaMethod, Fit, LikelihoodRatio
 
 _STEP = 1e-3  # in standard errors, for a difference of exact derivatives
@@ -82,11 +82,8 @@ class CentredRatio(LikelihoodRatio):
             others = fit.inverse_information - np.outer(along, along)
             mean = (others * (squares - information)).sum() / 2
             mean += along @ (squares / 4 - information / 6) @ along
-            value = shape.evaluate(self.estimate)
-            gap, normal = linearize(shape, self.estimate, value)
-            mean += (
-                others * curvature(shape, self.estimate, value, 1 / (normal @ along))
-            ).sum() / 2
+            gap, normal, curvature = expand(shape, self.estimate, shape.evaluate(self.estimate))
+            mean += (others * curvature(1 / (normal @ along))).sum() / 2
         # A term of this order is at most about so large. Beyond, the expansion has broken down.
         most = len(along) / np.sqrt(likelihood.n_events)
         effect = fit.design_effect(gap, normal)

@@ -217,7 +217,9 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin, CoefficientsMixin):
     ) -> Array:
         distinct, index = np.unique(np.column_stack([X, ages]), axis=0, return_inverse=True)
         residuals = self._residuals(distinct[:, :-1], distinct[:, -1], quantile)
-        return self._intervals(residuals, level, method)[index.ravel()]
+        ends = self._intervals(residuals, level, method)[index.ravel()]
+        self._vetted(X, ages, np.array([quantile]))  # an interval is as doubtful as its estimate
+        return ends
 
     def _residuals(self, rows: Array, ages: Array, quantile: float) -> ResidualQuantiles:
         fit = self._solution

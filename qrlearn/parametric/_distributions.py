@@ -48,6 +48,11 @@ class Distribution(ABC):
         """Which of the `shapes` are handled as logs."""
         return [self.positive] * len(self.shapes)
 
+    @property
+    def level_multiplies(self) -> bool:
+        """Whether the level is the log of a factor on the hazard, and does nothing else."""
+        return self.proportional
+
     def inverse(self, log_cumulative: Array, *params: Any) -> Array:
         """Return the log of the time at which H reaches a value; inf if it never does.
 
@@ -186,6 +191,7 @@ class LinearHazard(Distribution):
     """H = λt + κt²/2. Works in (log λ, log κ)."""
 
     shapes = ("kappa",)
+    level_multiplies = False
 
     def curves(self, log_time: Any, *params: Any) -> tuple[Any, Any]:
         level, log_kappa = params

@@ -1,15 +1,16 @@
 """Two models of competing causes: cumulative incidences modelled directly, or through hazards."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit
 
-from qrlearn._optimize.autodiff import exp, expm1, log, minimum, where
+from qrlearn._optimize.autodiff import apply, exp, expm1, log, minimum, where
 from qrlearn._utils import Array
 from qrlearn.parametric._hazard import Inputs
-from qrlearn.parametric._outcome import FOREVER, Lifetime, OutcomeModel
+from qrlearn.parametric._outcome import CERTAIN, FOREVER, Lifetime, OutcomeModel
 
 # Nodes and weights of the tanh-sinh rule on (0, 1), which bears a singularity at either end.
 _STEPS = np.arange(-24, 25) / 8
@@ -60,14 +61,18 @@ class Direct(Competing):
         for number, (hazard, own) in enumerate(self.split(inputs), 1):
             cumulative, log_hazard = hazard.curves(log_time, own)
             total = total + where(event == number, log_hazard - cumulative, 0.0)
-            survival = survival + expm1(-cumulative)
+            survival = survival + expm1(-minimum(cumulative, CERTAIN))
+        return total + apply(partial(self._through_survival, event == 0), survival)
+
+    def _through_survival(self, censored: Array, survival: Any) -> Any:
+        """Return the terms of the log-likelihood that join the causes."""
+        total = log(where(censored, survival, 1.0))
+        if self.barrier:
+            total = total - exp(-total) * self.barrier
         if self.penalty:
             excess = minimum(survival, 0.0)
             total = total - excess * excess * (self.penalty / 2)
-        log_survival = log(where(event == 0, survival, 1.0))
-        if self.barrier:
-            total = total - exp(-log_survival) * self.barrier
-        return total + log_survival
+        return total
 
     def residual_hazard(self, log_t0: Array, log_ahead: Array, inputs: Inputs) -> Array:
         return -np.log1p(-np.minimum(self._incidence(log_t0, log_ahead, inputs), 1.0))

@@ -136,7 +136,7 @@ class LogLikelihood:
         if self.rest is not None:
             value, gradient, information = self.rest.derivatives(params)
         for design, weight, dual in self._blocks(params):
-            slope, curvature = self.layout.totals(design, weight, dual)
+            slope, curvature = self._variables.totals(design, weight, dual)
             value += weight @ dual.value
             gradient += slope
             information -= curvature
@@ -186,7 +186,7 @@ class LogLikelihood:
     def scores(self, params: Array) -> Array:
         """Return the gradient of each row's log-likelihood."""
         return np.vstack(
-            [self.layout.gradients(rows, dual) for rows, _, dual in self._blocks(params)]
+            [self._variables.gradients(rows, dual) for rows, _, dual in self._blocks(params)]
         )
 
     def maximize(self, starts: Sequence[Array]) -> list[Optimum]:
@@ -264,14 +264,33 @@ class LogLikelihood:
         columns = ((field.name, getattr(self, field.name)) for field in fields(self))
         return self.replace(**{name: c[rows] for name, c in columns if isinstance(c, np.ndarray)})
 
+    @cached_property
+    def _variables(self) -> Layout:
+        """The inputs to differentiate by.
+
+        A level that only adds to the linear predictor joins it, as the coefficient of a column of
+        ones. That halves the number of second derivatives.
+        """
+        hazards, places = self.model.hazards, self.layout.places
+        joins = all(h.effect == "ph" and h.distribution.level_multiplies for h in hazards)
+        if not (joins and self.design.size):
+            return self.layout
+        wider = (slice(p.start, p.stop + 1) if isinstance(p, slice) else p for p in places)
+        return replace(self.layout, places=tuple(wider))
+
     def _blocks(self, params: Array) -> Iterator[tuple[Array, Array, HyperDual]]:
         for start in range(0, len(self.event), _BLOCK):
             part = self.take(slice(start, start + _BLOCK)) if len(self.event) > _BLOCK else self
-            design = part.design
+            design, levels = part.design, []
+            if self._variables != self.layout:
+                design = np.vstack([design.T, np.ones(len(design))]).T
+                levels = [own[1] for _, own in self.model.split(range(len(self.layout.places)))]
             inputs = [
                 HyperDual.variable(value, number) if design.size or np.ndim(value) == 0 else value
-                for number, value in enumerate(self.layout.inputs(params, design))
+                for number, value in enumerate(self._variables.inputs(params, design))
             ]
+            for number in levels:
+                inputs[number] = 0.0
             with np.errstate(all="ignore"):
                 dual = self.model.log_likelihood(
                     part.log_time, part.event, part.log_entry, inputs, part.log_lower

@@ -16,12 +16,13 @@ from qrlearn.parametric._hazard import Hazard, Inputs
 
 FOREVER = 30.0
 """The log of a time that stands for infinity."""
+CERTAIN = 700.0
+"""So much hazard brings the event for sure, and more may overflow."""
 MOST_SPENT = 1e9
 """Past this much hazard before entry a row's likelihood is rounding, and no ground to gain."""
 
 _CANCELS = 1e-5  # a difference this small, relative to its terms, has lost five digits
 _LOG_SHORT = np.log(1e3)  # over a thousandth of t0, the midpoint rule is good to six digits
-_CERTAIN = 700.0  # an interval with this much hazard holds the event for sure; more may overflow
 _LOG_NARROW = 1e-5  # in log time: the midpoint rule is exact within, and a difference beyond
 
 
@@ -56,7 +57,7 @@ class OutcomeModel(ABC):
         """Return the log chance of the one kind of event within (lower, upper]."""
         (hazard,) = self.hazards
         spent = where(log_lower > -np.inf, hazard.curves(log_lower, inputs)[0], 0.0)
-        added = minimum(hazard.curves(log_upper, inputs)[0] - spent, _CERTAIN)
+        added = minimum(hazard.curves(log_upper, inputs)[0] - spent, CERTAIN)
         width = log_upper - log_lower
         if (narrow := (width > 0) & (width < _LOG_NARROW)).any():
             middle = log_upper - width / 2

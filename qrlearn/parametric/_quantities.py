@@ -5,6 +5,7 @@ inputs, all in one vectorised call, and their cost does not grow with the number
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from typing import Any, TypeVar
@@ -95,14 +96,26 @@ def linearize(quantities: Quantities, params: Array, values: Array) -> tuple[Arr
     return gaps.value, quantities.layout.gradients(quantities.design, gaps)
 
 
-def curvature(quantities: Quantities, params: Array, values: Array, weight: Array) -> Array:
-    """Return the Hessian of a weighted sum of those gaps."""
+def expand(
+    quantities: Quantities, params: Array, values: Array
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """Return the same, and a function from weights to the Hessian of a weighted sum of the gaps."""
     if isinstance(quantities, RowQuantities):
         gaps = quantities.differences(params, values, order=2)
-        return quantities.layout.totals(quantities.design, weight, gaps)[1]
+        layout, design = quantities.layout, quantities.design
+        return (
+            gaps.value,
+            layout.gradients(design, gaps),
+            lambda w: layout.totals(design, w, gaps)[1],
+        )
+    gap, gradient = linearize(quantities, params, values)
     moved = [quantities.jacobian(params + _HESSIAN_STEP * step) for step in np.eye(len(params))]
-    hessian = weight @ (np.array(moved) - quantities.jacobian(params)) / _HESSIAN_STEP
-    return (hessian + hessian.T) / 2
+
+    def curvature(weight: Array) -> Array:
+        hessian = weight @ (np.array(moved) - gradient) / _HESSIAN_STEP
+        return (hessian + hessian.T) / 2
+
+    return gap, gradient, curvature
 
 
 @cache
@@ -144,7 +157,10 @@ class ReportedParameters(RowQuantities):
         choices = []
         for hazard, own in self.model.split(inputs):
             choices += [own[0], *hazard.report(self.log_unit, own)]
-        return np.select([self.kind == kind for kind in range(len(choices))], choices)
+        found = np.zeros(len(self))
+        for kind in set(self.kind.tolist()):
+            found = np.where(self.kind == kind, choices[kind], found)
+        return found
 
     def gap(self, inputs: Inputs, values: Array) -> Array:
         # Holding a ratio at a value is a linear constraint once it is multiplied out.

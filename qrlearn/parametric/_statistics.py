@@ -14,7 +14,7 @@ from qrlearn._optimize.newton import Optimum, maximize, positive_inverse
 from qrlearn._utils import Array
 from qrlearn.parametric._likelihood import LogLikelihood
 from qrlearn.parametric._outcome import FOREVER
-from qrlearn.parametric._quantities import ResidualQuantiles, curvature, linearize
+from qrlearn.parametric._quantities import ResidualQuantiles, expand, linearize
 
 _LOST = 0.01  # a gain in log-likelihood that would show in a statistic's second decimal
 _ALONG = 1e-3  # of a gradient: a smaller part along the divergence is the search's noise
@@ -293,14 +293,14 @@ class _Surface:
         if np.isnan(point).any():
             return outside
         value, gradient, information = self.likelihood.derivatives(point)
-        normal = linearize(self.quantities, point, self.values)[1]
+        _, normal, curvature = expand(self.quantities, point, self.values)
         length = np.linalg.norm(normal, axis=1)
         normal = normal / length[:, None]
         if not np.isfinite(normal).all():
             return outside
         dual = positive_inverse(normal @ normal.T) @ normal
         multipliers = dual @ gradient / length
-        information = information + curvature(self.quantities, point, self.values, multipliers)
+        information = information + curvature(multipliers)
         across = normal.T @ dual
         along = np.eye(len(point)) - across
         stiff = self.likelihood.n_events * across
