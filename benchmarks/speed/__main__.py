@@ -12,9 +12,11 @@ from benchmarks.speed import _report
 from benchmarks.speed._measure import CLOCKS
 from benchmarks.speed._peers import RACES
 from benchmarks.speed._scaling import GROWTHS, Import, TwoWorkers
+from benchmarks.speed._waits import WAITS
 
 PARTS = {
     "peers": (RACES, _report.peers),
+    "waits": (WAITS, _report.waits),
     "scaling": (GROWTHS, _report.scaling),
     "workers": ([TwoWorkers()], _report.workers),
     "import": ([Import()], _report.importing),
@@ -42,7 +44,7 @@ def main(arguments=None):
     if not chosen:
         parser.error(f"no job matches {options.jobs!r}")
     # Every measured process inherits these, so both sides of a comparison have one core.
-    for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
+    for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
 
     def show(name, text):

@@ -6,7 +6,7 @@ Where a peer has the same estimator, the answers are compared under the publishe
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,27 @@ def lifelines_weibull(X, y):
     frame = pd.DataFrame(X).add_prefix("x")
     data = frame.assign(time=y["time"], event=y["event"])
     return lambda: WeibullAFTFitter().fit(data, "time", "event").params_["lambda_"][frame.columns]
+
+
+def survival_weibull(X, y):
+    """The bare solver, on arrays of its own types. It leaves the log of time to its caller."""
+    from survival import regression
+
+    time, event = y["time"].copy(), y["event"].astype(np.int32)
+    design, law = np.column_stack([np.ones(len(X)), X]), regression.SurvregDistribution("extreme")
+
+    def run():
+        data = regression.SurvregData(np.log(time), event, design)
+        return regression.survreg_fit_raw(data, law).coefficients[1 : design.shape[1]]
+
+    return run
+
+
+def survival_cox(function, X, y, **options):
+    from survival import regression
+
+    arrays = y["time"].copy(), y["event"].astype(np.int32), np.ascontiguousarray(X)
+    return lambda: getattr(regression, function)(*arrays, **options).coefficients
 
 
 _TIMES = np.arange(1.0, 9.0)
@@ -136,6 +157,15 @@ def statistically_close(ours, theirs):
     return gap <= 2, f"another estimator: within {gap:.1f} standard errors"
 
 
+@cache
+def measure_peer(theirs, data, shape, n_nulls, clock):
+    """Time a peer's job once, however many rows of the table it stands in."""
+    X, y = data(*shape)
+    if isinstance(theirs, str):
+        return measure_r(theirs, X, y, clock, NULLS[:n_nulls])
+    return measure_python(theirs, X, y, clock)
+
+
 @dataclass(frozen=True)
 class Race:
     job: str
@@ -154,16 +184,12 @@ class Race:
 
     def run(self, clock):
         record = {"job": self.job, "shape": self.shape, "target": self.target}
-        in_r = isinstance(self.theirs, str)
-        installed = version(self.package, "R" if in_r else "Python")
+        installed = version(self.package, "R" if isinstance(self.theirs, str) else "Python")
         if not installed:
             return record | {"skipped": f"{self.package} is not installed"}
         X, y = self.data(*self.shape)
         ours = measure_python(self.ours, X, y, clock)
-        if in_r:
-            theirs = measure_r(self.theirs, X, y, clock, NULLS[: self.n_nulls])
-        else:
-            theirs = measure_python(self.theirs, X, y, clock)
+        theirs = measure_peer(self.theirs, self.data, self.shape, self.n_nulls, clock)
         answer = np.asarray(self.published(X, y)()) if self.published else ours.answer
         agree, agreement = self.compare(answer, theirs.answer)
         return record | {
@@ -287,6 +313,31 @@ RACES = [
         theirs=lifelines_weibull,
         target=5,
         compare=partial(same, "coefficients", 1e-4),
+    ),
+    Race(
+        job="`ParametricQRL`, Weibull fit",
+        data=_data.lifetimes,
+        shape=(100_000, 10),
+        ours=weibull,
+        package="survival",
+        peer_job="`survreg_fit_raw`",
+        theirs=survival_weibull,
+        target=10,
+        compare=partial(same, "coefficients", 1e-6),
+    ),
+    *(
+        Race(
+            job="`CoxQRL` fit",
+            data=_data.lifetimes,
+            shape=(100_000, 10),
+            ours=partial(fit, "CoxQRL"),
+            package="survival",
+            peer_job=f"`{function}`",
+            theirs=partial(survival_cox, function, **options),
+            target=4,
+            compare=partial(same, "coefficients", 1e-6),
+        )
+        for function, options in (("coxph_fit", {}), ("coxph_fit_raw", {"resid": False}))
     ),
     Race(
         job="`ParametricQRL`, generalised gamma fit",

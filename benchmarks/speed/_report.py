@@ -58,6 +58,21 @@ def peers(records):
     )
 
 
+def waits(records):
+    rows = []
+    for record in records:
+        target = f"{record['target']:g}×"
+        if "skipped" in record:
+            rows.append([record["job"], "", record["skipped"], "", "", target, "skipped"])
+            continue
+        slow, quick = record["seconds"]
+        ratio, met = f"{slow / quick:.1f}×", verdict(slow / quick <= record["target"])
+        rows.append(
+            [_job(record), duration(slow), record["unit"], duration(quick), ratio, target, met]
+        )
+    return table(["job", "time", "against", "its time", "ratio", "at most", "result"], rows)
+
+
 def scaling(records):
     rows = []
     for record in records:
