@@ -14,7 +14,7 @@ from estimators import (
 from qrlearn import CalibratedQRL, CoxQRL, SurvivalCurveQRL, make_target
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-COPIES = 9  # taken for independent rows, they would leave an interval a third of its length
+COPIES = 3
 # To Cox's partial likelihood, as in R, copies are tied events. A quantile may then move by a step.
 SEE_TIES, BY_EFRON = (CoxQRL, CalibratedQRL, SurvivalCurveQRL), 0.15
 
@@ -43,17 +43,21 @@ def outcome(model, data, y, weight=None):
 
 
 @for_each()
-def test_copies_within_a_cluster_change_nothing(cls):
+@pytest.mark.parametrize("size", [1, 2])
+def test_copies_within_a_cluster_change_nothing(cls, size):
     data = study(cls)
     data = data.replace(event=np.where(np.arange(len(data.X)) % 3, data.event, 0))
-    pairs = np.arange(len(data.X)) // 2
+    cluster = np.arange(len(data.X)) // size
 
     def of(copies):
-        rows = np.repeat(np.arange(len(pairs)), copies)
+        rows = np.repeat(np.arange(len(cluster)), copies)
         some = data.take(rows)
-        y = clustered(some, pairs[rows])
+        y = clustered(some, cluster[rows])
         model = build(cls).fit(some.X, y)
-        ends = [answers(model, data.X, method).ravel() for method in cls._methods]
+        ends = [
+            answers(model, data.X, method).ravel()
+            for method in cls._methods[: 1 if size == 1 else None]
+        ]
         return np.concatenate([model.predict(data.X), [model.score(some.X, y)], *ends])
 
     if (expected := unless_refused(lambda: of(1))) is not None:

@@ -16,7 +16,7 @@ from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._estimators.heading import Tally, heading, interval_line
 from qrlearn._inference.bootstrap import Resampler
-from qrlearn._inference.few_clusters import Reference, Shares
+from qrlearn._inference.few_clusters import Reference, Shares, is_simple_sample
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.region import ConfidenceRegion, profile_points
 from qrlearn._inference.results import HypothesisTest, Summary, annotated
@@ -50,6 +50,8 @@ class InferenceMixin(BaseQRL):
     _n_clusters: int | None = None
     """The independent units behind the fit, if the variance is robust."""
     _reference = Reference()
+    _is_simple_sample = True
+    """Whether the subjects are independent and weigh the same, with or without ``cluster``."""
     _takes_df_from_influence = False
     """Whether its tests take the robust variance at the estimate, where a few clusters can make it
     noisy. `_influence` must then be exact for the working parameters."""
@@ -90,9 +92,10 @@ class InferenceMixin(BaseQRL):
             subjects = sample.joined()
         if sample.cluster is not None:
             from_t0 = getattr(self, "landmark", True)
-            used = (subjects.survivors(self._estimand.t0) if from_t0 else subjects).sampling
-            self._n_clusters = used.n_clusters
-            self._reference = Reference.of(used, sample.X.shape[1] + 1)
+            used = subjects.survivors(self._estimand.t0) if from_t0 else subjects
+            self._n_clusters = used.sampling.n_clusters
+            self._reference = Reference.of(used.sampling, sample.X.shape[1] + 1)
+            self._is_simple_sample = is_simple_sample(used)
         on_time = Tally.of(subjects, self._estimand, subjects.entry <= self._estimand.t0)
         self._tallies = on_time, Tally.of(subjects, self._estimand)
         return sample
@@ -325,7 +328,7 @@ class InferenceMixin(BaseQRL):
     @cached_property
     def _shares(self) -> Shares | None:
         """The clusters' shares in the variance, where they set its degrees of freedom."""
-        if self._reference.is_plain or not (self._takes_df_from_influence and len(self._estimate)):
+        if self._is_simple_sample or not (self._takes_df_from_influence and len(self._estimate)):
             return None
         with one_blas_thread():
             influence = self._influence(Linear.of(np.eye(len(self._estimate))))

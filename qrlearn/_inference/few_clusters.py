@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtr, chdtri, fdtrc, stdtrit
 
-from qrlearn._data.sample import Sampling
+from qrlearn._data.sample import Sample, Sampling
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.variance import Influence, cluster_totals, cluster_weight
@@ -41,8 +41,6 @@ class Reference:
     inflation: float = 1.0
     """The factor that undoes the shrinking of the clusters' residuals by the fit."""
     n_parameters: int = 1
-    is_plain: bool = True
-    """Whether each cluster is one subject, and all weigh the same."""
 
     @classmethod
     def of(cls, sampling: Sampling, n_parameters: int = 1) -> "Reference":
@@ -52,8 +50,7 @@ class Reference:
         n_effective = float(sampling.weight.sum() / cluster_weight(sampling))
         if n_clusters == 1:
             return cls(0.0, 1.0)
-        is_plain = n_clusters == len(sampling.weight) and not np.ptp(sampling.weight)
-        normal = cls(np.inf, n_effective, 1.0, n_parameters, is_plain)
+        normal = cls(np.inf, n_effective, 1.0, n_parameters)
         return normal if n_clusters > _FEW and n_effective > _FEW_IN_EFFECT else normal._student()
 
     def _student(self, most: float = np.inf) -> "Reference":
@@ -102,6 +99,20 @@ class Reference:
             return statistic
         reference = replace(self, inflation=1.0) if statistic.allows_for_leverage else self
         return Studentized(statistic, reference, shares)
+
+
+def is_simple_sample(subjects: Sample) -> bool:
+    """Tell whether each cluster is one subject, or copies of one, and all weigh the same."""
+    if subjects.cluster is None or not len(subjects):
+        return True
+    _, first, cluster = np.unique(subjects.cluster, return_index=True, return_inverse=True)
+    totals, parts = (
+        np.bincount(cluster, subjects.weight),
+        (subjects.time, subjects.event, subjects.entry, *subjects.X.T),
+    )
+    return np.allclose(totals, totals[0], rtol=1e-9, atol=0) and all(
+        np.array_equal(part, part[first[cluster]], equal_nan=True) for part in parts
+    )
 
 
 class Shares:

@@ -193,7 +193,9 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
         if method == "bootstrap":
             return super()._statistic(method)
         errors = RobustErrors(self._curves.fit, self._curves.sample.sampling)
-        return GuardedWald(errors) if method == "wald" else HazardWald(errors)
+        # The information is a floor for the variance only among independent subjects.
+        is_guarded = method == "wald" and self._is_simple_sample
+        return GuardedWald(errors) if is_guarded else HazardWald(errors)
 
     def _ratio_name(self) -> str:
         return "subhazard_ratio"
