@@ -193,7 +193,8 @@ def test_a_rare_cause_names_the_largest_quantile():
     with pytest.warns(ExtrapolationWarning):
         assert np.isinf(model.predict(X, quantile=1.02 * largest)).any()
     for method in ("wald", "bootstrap"):
-        ends = model.predict_confidence_interval(X[:1], method=method)
+        with pytest.warns(ExtrapolationWarning, match="largest quantile"):
+            ends = model.predict_confidence_interval(X[:1], method=method)
         assert_allclose(ends, [[y["time"].max(), np.inf]])
 
 
@@ -242,8 +243,10 @@ def test_questions_that_a_fit_cannot_answer():
 @pytest.mark.filterwarnings("ignore:Left out")
 def test_a_time_before_anyone_was_observed_warns():
     X, y = load_channing(return_X_y=True)
-    with pytest.warns(ExtrapolationWarning, match="before the first entry"):
-        CoxQRL().fit(X, y).predict(X)
+    model = CoxQRL().fit(X, y)
+    for call in (model.predict, model.predict_confidence_interval):
+        with pytest.warns(ExtrapolationWarning, match="before the first entry"):
+            call(X)
 
 
 @pytest.mark.parametrize("model", ["log_linear", "fine_gray"])

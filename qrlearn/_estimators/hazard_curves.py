@@ -125,7 +125,9 @@ class HazardCurvesQRL(WholeCurveInferenceMixin):
     def _quantile_intervals(
         self, X: Array, ages: Array, quantile: float, level: float, method: str | None
     ) -> Array:
-        return self._intervals(self._curve_quantiles(X, ages, quantile), level, method)
+        ends = self._intervals(self._curve_quantiles(X, ages, quantile), level, method)
+        self._vetted(X, ages, np.array([quantile]))  # an interval is as doubtful as its estimate
+        return ends
 
     def _cumulative_hazard(self, X: Array, ages: Array, times: Array) -> Array:
         return self._curves.hazard(X, *self._spans(X, ages, times))

@@ -28,8 +28,8 @@ class Tally(NamedTuple):
         """Count the survivors among some rows."""
         alive = (sample.time > estimand.t0) & among
         failed = alive & (sample.event == (estimand.cause or 1))
-        weights = (float(sample.counts[rows].sum()) for rows in (alive, failed))
-        return cls(int(alive.sum()), int(failed.sum()), *weights)
+        weights = (float(sample.counts @ rows) for rows in (alive, failed))
+        return cls(int(np.count_nonzero(alive)), int(np.count_nonzero(failed)), *weights)
 
 
 def describe(model: Any, estimand: Estimand) -> str:

@@ -1,7 +1,7 @@
 """Cox's partial likelihood on any kind of risk set."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -31,10 +31,18 @@ class PartialLikelihood:
     coef: Array
     splits: Array | None = None
 
+    def at(self, coef: Array) -> "PartialLikelihood":
+        """Move to other coefficients, and keep what does not depend on them."""
+        moved = replace(self, coef=coef)
+        shared = ("failing",) if self.splits is None else ("failing", "_later", "_tied")
+        vars(moved).update({name: getattr(self, name) for name in shared})
+        return moved
+
     @cached_property
     def risk(self) -> Array:
         """Each row's hazard ratio, which never underflows to 0."""
-        return np.exp(np.maximum(self.X @ self.coef, -600.0))
+        predictor = self.X @ self.coef
+        return np.exp(np.maximum(predictor, -600.0, out=predictor), out=predictor)
 
     @cached_property
     def _later(self) -> tuple[Array, Array]:
@@ -165,6 +173,8 @@ def efron_splits(table: RiskTable, weight: Array) -> Array | None:
 
     Without ties the result is None, since Efron's rule is then Breslow's.
     """
+    if np.count_nonzero(table.failed) == len(table.times) and weight.max(initial=0.0) <= 1:
+        return None
     failing = table.failures(weight)
     failing = failing * min(1.0, _MOST_DRAWS / max(failing.sum(), 1.0))
     # Rounding a shade below one half keeps sums of weights such as 1.5 off the boundary.
@@ -176,8 +186,9 @@ def start_from_pilot(
     table: RiskTable, X: Array, weight: Array, splits: Array | None, pilot: Optimum, share: float
 ) -> Array:
     """Bring near the maximum the fit of a pilot, which had this `share` of the events."""
+    model = PartialLikelihood(table, X, weight, pilot.point, splits)
     return refine(
-        lambda coef: PartialLikelihood(table, X, weight, coef, splits).residuals @ X,
+        lambda coef: model.at(coef).residuals @ X,
         pilot.point,
         pilot.information / share,
         _NEAR_TOLERANCE * (weight @ table.failed),
@@ -197,9 +208,10 @@ def fit_partial_likelihood(
     From a `start` near the maximum, the search ends on a step of up to 3e-5. That leaves the
     coefficients within about its square, and the information within about its length.
     """
+    null = PartialLikelihood(table, X, weight, np.zeros(X.shape[1]), splits)
 
     def objective(coef: Array) -> tuple[float, Array, Array]:
-        model = PartialLikelihood(table, X, weight, coef, splits)
+        model = null.at(coef)
         lowest = model.exposure.min() / weight.max()
         if not (model.risk.max() < _MOST_RISK and lowest > 1 / _MOST_RISK):
             return -np.inf, np.zeros(len(coef)), np.eye(len(coef))
@@ -210,8 +222,8 @@ def fit_partial_likelihood(
 
     optimum = maximize(
         objective,
-        np.zeros(X.shape[1]) if start is None else start,
+        null.coef if start is None else start,
         tolerance=(_TOLERANCE if start is None else _NEAR_TOLERANCE) * (weight @ table.failed),
         max_iterations=_MOST_STEPS,
     )
-    return PartialLikelihood(table, X, weight, optimum.point, splits), optimum
+    return null.at(optimum.point), optimum
