@@ -107,7 +107,7 @@ def test_influence_equals_finite_differences(model, causes):
     X, y, weight = tied_study(causes)
     new, weight = np.array([[1.0, 0.2]]), as_read(weight)
     remaining = model.fit(X, y, weight).predict(new)
-    rows, _, of_coef = model._influence(model._parameters)
+    rows, sampling, of_coef = model._influence(model._parameters)
     of_curve = model._influence(model._predictions(new))[2]
 
     def refit(weight):
@@ -117,7 +117,8 @@ def test_influence_equals_finite_differences(model, causes):
         return np.r_[model.coef_, -np.log(hazard[0])]
 
     expected = weight_derivative(refit, weight, step=1e-4)
-    assert_allclose(np.column_stack([of_coef, of_curve]), expected[rows], atol=1e-6)
+    scale = (sampling.weight / weight[rows])[:, None]  # the fit may have its own unit of weight
+    assert_allclose(np.column_stack([of_coef, of_curve]) * scale, expected[rows], atol=1e-6)
 
 
 @pytest.mark.parametrize("censoring", ["km", "cox"])
@@ -221,7 +222,8 @@ def test_a_level_without_events_opens_its_own_interval_alone(estimator):
         model.predict_confidence_interval(X[others]),
         without.predict_confidence_interval(X[others].drop(columns="spared")),
     )
-    assert_array_equal(model.predict_confidence_interval(X[~others][:1]), [[0, np.inf]])
+    with pytest.warns(ExtrapolationWarning, match="never reaches"):
+        assert_array_equal(model.predict_confidence_interval(X[~others][:1]), [[0, np.inf]])
 
 
 def test_questions_that_a_fit_cannot_answer():
