@@ -40,11 +40,10 @@ class Optimum:
 
 
 def positive_inverse(matrix: Array) -> Array:
-    """Invert a symmetric matrix, or a stack of them, with the eigenvalues made positive first."""
+    """Invert a symmetric matrix, with its eigenvalues made positive first."""
     values, vectors = np.linalg.eigh(matrix)
-    values = np.abs(values)[..., None, :]
-    floor = 1e-14 * values.max(axis=-1, initial=1e-86, keepdims=True)
-    return (vectors / np.maximum(values, floor)) @ vectors.swapaxes(-1, -2)
+    floor = max(1e-14 * np.abs(values).max(initial=0.0), 1e-100)
+    return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
 
 
 def maximize(

@@ -23,7 +23,7 @@ def solve(matrices: Array, vectors: Array) -> Array:
     try:
         return np.linalg.solve(matrices, vectors[..., None])[..., 0]
     except np.linalg.LinAlgError:
-        return times(np.linalg.pinv(np.nan_to_num(matrices), hermitian=True), vectors)
+        return times(np.linalg.pinv(np.nan_to_num(matrices)), vectors)
 
 
 def inner(left: Array, right: Array) -> Array:

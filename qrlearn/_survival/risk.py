@@ -185,4 +185,7 @@ class RiskTable:
 
     def martingale(self, integrand: Array, hazard: Array) -> Array:
         """Integrate against each row's failure count less its compensator."""
-        return self.at_failure(integrand) - self.while_at_risk(scale_rows(hazard, integrand))
+        lasting = running_sum(scale_rows(-hazard, integrand))
+        both = np.concatenate([lasting.T, (lasting[1:] + integrand).T], axis=-1).T
+        total = take_rows(both, self.stop + len(self.times) * self.failed)
+        return total if self.start is None else total - take_rows(lasting, self.start)

@@ -244,8 +244,9 @@ class IPCWEquation:
         """
         c, counted = self.cohort, self.jump * below
         terms = scale_rows(c.weight * counted, columns)
-        through_curve = c.censoring.influence(terms, c.censoring.own_position)
-        return scale_rows(counted - self.level + added, columns) + through_curve
+        influence = c.censoring.influence(terms, c.censoring.own_position)
+        influence += scale_rows(counted + (added - self.level), columns)
+        return influence
 
     def solve(self, guess: Array | None = None) -> Array | None:
         """Return the published root, or None where there is none. A `guess` only saves time."""
@@ -301,10 +302,15 @@ class CompleteCaseEquation(IPCWEquation):
         return (1 - levels[-1]) * inverse[:, :-1].mean(axis=1) + levels[-1] * inverse[:, -1]
 
     def event_influence(self, below: Array, columns: Array, added: Any = 0.0) -> Array:
-        c = self.cohort
-        cut = np.minimum(c.censoring.own_position, c.censoring.position(self._cut, before=True))
-        through_level = c.censoring.influence(scale_rows(c.weight * self.level, columns), cut)
-        return super().event_influence(below, columns, added) - through_level
+        c, influence = self.cohort, super().event_influence(below, columns, added)
+        terms = scale_rows(c.weight * self.level, columns)
+        influence -= c.censoring.influence(terms, self._cut_position)
+        return influence
+
+    @cached_property
+    def _cut_position(self) -> Array:
+        curve = self.cohort.censoring
+        return np.minimum(curve.own_position, curve.position(self._cut, before=True))
 
     def solve_cut(self, guess: Array | None = None) -> Array | None:
         """Fit the times cut at the horizon. This is biased low, but is never unbounded."""

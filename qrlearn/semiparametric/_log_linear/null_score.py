@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qrlearn._inference.variance import cluster_totals, influence_covariance
-from qrlearn._optimize.newton import positive_inverse
-from qrlearn._optimize.stacked import inner
+from qrlearn._optimize.stacked import inner, solve
 from qrlearn._survival.risk import Grams, gram, take_rows
 from qrlearn._utils import Array, divide
 from qrlearn.semiparametric._log_linear.sandwich import Sandwich
@@ -143,15 +142,15 @@ class TestedEquation:
         scaled to a variance of 1 in uncensored data.
         """
         sandwich, c, rows = self.sandwich, self.sandwich.equation.cohort, self._tapered
-        kept, inverse_slope, uncensored = c.kept, sandwich.inverse_slope, self._uncensored
+        kept, directions, uncensored = c.kept, contrasts @ sandwich.inverse_slope, self._uncensored
         if len(rows) and ((gained := c.kept_at(fits[:, rows], rows) - kept[rows]) > 0).any():
             grams, gained = self._tapered_grams, np.maximum(gained, 0.0)
             weight = c.weight[rows] * gained
-            inverse_slope = positive_inverse(sandwich.slope + sandwich.density * grams(weight))
+            added = sandwich.inverse_slope @ (sandwich.density * grams(weight))
+            directions = solve(np.eye(len(c.gram)) + added[:, None], directions)
             uncensored = uncensored + grams(weight * (2 * kept[rows] + gained))
             kept = np.tile(kept, (len(fits), 1))
             kept[:, rows] += gained
-        directions = contrasts @ inverse_slope
         directions /= np.linalg.norm(directions, axis=2, keepdims=True)
         scale, axes = np.linalg.eigh(directions @ uncensored @ directions.swapaxes(1, 2))
         scale = c.quantile * (1 - c.quantile) * np.maximum(scale, 1e-14 * scale[:, -1:])
@@ -180,10 +179,13 @@ class TestedEquation:
         scale = np.maximum(scale, 1e-14 * scale[:, -1:])
         lines = axes.swapaxes(1, 2) @ directions / np.sqrt(scale)[..., None]
         tested = (lines.reshape(-1, len(c.gram)) @ c.Z.T).reshape(*scale.shape, -1)
-        leverage = (self._leverage - np.einsum("mqn,mqn->mn", tested, tested)) * c.kept
+        tested *= tested
+        leverage = self._leverage - (tested[:, 0] if tested.shape[1] == 1 else tested.sum(axis=1))
+        leverage *= c.kept
         if c.sampling.cluster is not None:  # a cluster pulls on the fit as a whole
             leverage = cluster_totals(leverage.T, c.sampling).T[:, c.sampling.cluster]
-        return 1 / (1 - leverage.clip(0.0, _MOST_LEVERAGE))
+        np.subtract(1, leverage.clip(0.0, _MOST_LEVERAGE, out=leverage), out=leverage)
+        return np.reciprocal(leverage, out=leverage)
 
     @cached_property
     def _leverage(self) -> Array:

@@ -53,6 +53,7 @@ class EndFinder:
 
         ends, active = np.full(len(targets), np.nan), np.arange(len(targets))
         last_tilts = last_roots = np.zeros(len(targets))
+        last_length = np.ones(len(targets))
         for _ in range(_MOST_ROUNDS):
             chosen, target = contrasts[active], targets[active]
             linear = offsets - tilts[:, None] * chosen
@@ -74,13 +75,14 @@ class EndFinder:
 
             # This step errs by its length, times the relative change in the slopes along it.
             length = np.sqrt(np.abs(inner(step, force)) / whole[active])
-            is_close = is_rising & (length < _ACCURACY * np.sqrt(nulls.n_events))
-            is_close &= length < _LAST_STEP
+            change = np.maximum(length / last_length, 1 / np.sqrt(1 + nulls.n_events))
+            is_close = is_rising & (length * change < _ACCURACY)
             ends[active[is_close]] = inner(chosen, self.root + shifts)[is_close]
             if not (go_on := is_rising & ~is_close).any():
                 break
-            state = active, shifts, offsets + missed, aimed, reached, roots
-            active, shifts, offsets, tilts, last_tilts, last_roots = (part[go_on] for part in state)
+            active, shifts, tilts = active[go_on], shifts[go_on], aimed[go_on]
+            last_tilts, last_roots, last_length = reached[go_on], roots[go_on], length[go_on]
+            offsets = (offsets + missed)[go_on]
         return ends
 
 
