@@ -1,5 +1,6 @@
 """The validation harness, on a normal mean, where every rate is known exactly."""
 
+import re
 import warnings
 from functools import partial
 from pathlib import Path
@@ -113,6 +114,14 @@ def test_the_manual_shows_the_stored_results(tmp_path):
     assert page.read_text(encoding="utf-8") == text
 
 
+def test_the_stored_results_come_from_one_commit():
+    results = [
+        result for study in study_names() for result in read_results(RESULTS, study).values()
+    ]
+    (commit,) = {result.commit for result in results}
+    assert re.fullmatch("[0-9a-f]{7}", commit)
+
+
 # A cell's note would excuse any miss in it, so the misses are counted too. For each study: its
 # targets, those that it misses, and those that it misses by over two simulation errors.
 KNOWN_MISSES = {
@@ -136,8 +145,6 @@ KNOWN_MISSES = {
     "study_design": (10, 0, 0),
     "thresholds": (25, 0, 0),
 }
-# A fit of the mixture runs Markov chains, and 1,000 of them would take ten minutes a cell.
-FEWER_REPLICATES = {"mixture": 150}
 
 
 @pytest.mark.parametrize("study", study_names())
@@ -145,11 +152,11 @@ def test_the_stored_misses_are_the_known_ones_and_each_has_a_reason(study):
     results, n_targets, misses = read_results(RESULTS, study), 0, []
     for cell in load_study(study).CELLS:
         result = results[cell_key(cell)]
-        assert result.replicates >= FEWER_REPLICATES.get(study, 1000) and not result.crashes
+        assert result.replicates == cell.replicates and not result.crashes
         assert set(cell.targets) <= set(result.figures), cell_key(cell)
         for named in result.figures.items():
             n_targets += cell.met(*named) is not None
             if cell.met(*named) is False:
-                assert cell.note, cell_key(cell)
+                assert cell.note or cell.nearly_met(*named), cell_key(cell)
                 misses.append(not cell.nearly_met(*named))
     assert (n_targets, len(misses), sum(misses)) == KNOWN_MISSES[study]

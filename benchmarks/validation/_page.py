@@ -6,6 +6,8 @@ from benchmarks._markdown import replace_section, table
 from benchmarks.validation._cells import cell_key, load_study, study_names
 from benchmarks.validation._run import read_results
 
+BY_CHANCE = "Each is within twice its simulation error of the target."
+
 
 def write_page(page, directory):
     studies = []
@@ -40,11 +42,13 @@ def overview(studies):
                 len(judged) - len(missed),
                 len(missed),
                 sum(not cell.nearly_met(*named) for cell, *named in missed),
-                f"{sum(result.cpu_seconds for _, result in runs) / 60:.0f}",
+                round(sum(result.cpu_seconds for _, result in runs) / 60),
             ]
         )
     header = ["study", "name", "cells", "targets", "met", "missed", "by over 2 errors"]
-    return table([*header, "CPU minutes"], rows)
+    rows.append(["All", "", *(sum(row[k] for row in rows) for k in range(2, len(rows[0])))])
+    commits = sorted({f"`{result.commit}`" for *_, runs in studies for _, result in runs})
+    return f"{table([*header, 'CPU minutes'], rows)}\n\nMeasured at commit {', '.join(commits)}."
 
 
 def section(title, description, runs, told):
@@ -104,7 +108,7 @@ def notes(runs, place, told):
             cells.setdefault(cell.note, []).append(name + misses)
     items = []
     for note, names in cells.items():
-        reason = f'As under "{told[note]}".' if note in told else note
+        reason = f'As under "{told[note]}".' if note in told else note or BY_CHANCE
         items.append(f"- {'; '.join(names)}. {reason}".rstrip())
         if note:
             told.setdefault(note, place)

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks._commit import package_commit
 from benchmarks.validation._cells import cell_key
 from benchmarks.validation._outcomes import Figure, summarize
 from qrlearn._parallel import Workers
@@ -28,6 +29,7 @@ class Result:
     warned: dict[str, int]
     """For each class of warning, the replicates that raised it."""
     cpu_seconds: float
+    commit: str = "unknown"
 
 
 def generator(cell, index, seed=0):
@@ -61,6 +63,7 @@ def _summarize(cell, runs, seed):
         crashes,
         dict(Counter(name for names in warned for name in names)),
         sum(seconds),
+        package_commit(),
     )
 
 

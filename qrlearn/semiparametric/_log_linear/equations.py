@@ -312,10 +312,10 @@ class CompleteCaseEquation(IPCWEquation):
         curve = self.cohort.censoring
         return np.minimum(curve.own_position, curve.position(self._cut, before=True))
 
-    def solve_cut(self, guess: Array | None = None) -> Array | None:
+    def solve_cut(self) -> Array | None:
         """Fit the times cut at the horizon. This is biased low, but is never unbounded."""
         c = self.cohort
         weight = c.kept_weight * self.complete
         if not has_full_rank(c.Z, weight):
             return None
-        return solve_program(c.Z, self.outcome, weight, (1 - c.quantile) * weight @ c.Z, guess)
+        return solve_program(c.Z, self.outcome, weight, (1 - c.quantile) * weight @ c.Z)

@@ -25,7 +25,6 @@ class NullScores(NamedTuple):
     several of either, but not of both.
     """
 
-    directions: Array
     score: Array
     influence: Array
     """Each row's term in the score."""
@@ -83,7 +82,6 @@ class TestedEquation:
         trend = weighted @ terms.reshape(shape).swapaxes(1, 2)
         trend *= (jump - 2 * c.quantile)[:, None, None]
         return NullScores(
-            directions,
             score.reshape(shape[:2]),
             influence.reshape(shape),
             np.sqrt(inflation)[:, None],
