@@ -19,7 +19,7 @@ from qrlearn._survival.augmentation import blocks
 from qrlearn._survival.curve import TOUCH, Curve
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._survival.risk import RiskTable, distinct_values, running_sum, sorting_order
-from qrlearn._utils import Array, brief, divide
+from qrlearn._utils import Array, brief, divide, listing
 
 _NEIGHBOURS = np.arange(-1, 3)  # centres are half a bandwidth apart
 _ROUNDING = 1e-9  # a kernel weight below this is a row on the window's very edge
@@ -176,6 +176,16 @@ class BeranCurve(Curve):
         survival = np.r_[1.0, whole.survival][np.count_nonzero(whole.times - self._t0 < time)]
         observed = at_rest.weight @ (at_rest.time - self._t0 >= time) / at_rest.weight.sum()
         return float(1 - observed / survival)
+
+
+def read_marker(X: Array, names: list[str], estimator: str) -> Array:
+    """Return the one coded column."""
+    if X.shape[1] != 1:
+        raise ValueError(
+            f"{estimator} takes one numeric marker, but X gives {X.shape[1]} feature(s): "
+            f"{listing(names)}. Select one, such as X[['bilirubin']]."
+        )
+    return X[:, 0]
 
 
 def read_bandwidth(bandwidth: Any) -> float | None:

@@ -30,7 +30,7 @@ from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._survival.scoring import weighted_quantile
 from qrlearn._utils import Array, counted, listing, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
-from qrlearn.nonparametric._beran import choose_bandwidth, read_bandwidth
+from qrlearn.nonparametric._beran import choose_bandwidth, read_bandwidth, read_marker
 from qrlearn.nonparametric._local_curves import FixedWindows, LocalCurves, RankWindows
 from qrlearn.nonparametric._local_test import LocalScore, local_influence
 
@@ -123,7 +123,8 @@ class KernelQRL(SurvivalFunctionMixin, HazardCurvesQRL):
         self.verbose = verbose
 
     def _fit(self, sample: Sample) -> None:
-        marker, width = self._read_marker(sample.X), read_bandwidth(self.bandwidth)
+        marker = read_marker(sample.X, self._feature_names, type(self).__name__)
+        width = read_bandwidth(self.bandwidth)
         self.quartiles_ = np.array(
             [weighted_quantile(marker, sample.weight, share / 100) for share in _PERCENTILES]
         )
@@ -145,14 +146,6 @@ class KernelQRL(SurvivalFunctionMixin, HazardCurvesQRL):
         if (unreached := np.isinf(self._estimate)).any():
             asked = self._predictions(self._curves.reported[unreached])
             self._warn_unreached(asked, f"at {listing(self.params_.index[unreached])}")
-
-    def _read_marker(self, X: Array) -> Array:
-        if X.shape[1] != 1:
-            raise ValueError(
-                f"KernelQRL takes one numeric marker, but X gives {X.shape[1]} feature(s): "
-                f"{listing(self._feature_names)}. Select one, such as X[['bilirubin']]."
-            )
-        return X[:, 0]
 
     def _cross_validated(self, rows: Sample) -> RankWindows:
         windows = RankWindows.of(rows.X[:, 0], rows.weight)

@@ -24,10 +24,10 @@ from qrlearn._inference.variance import (
 )
 from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._survival.risk import distinct_values
-from qrlearn._utils import Array, brief, counted, listing, warn
+from qrlearn._utils import Array, brief, counted, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.nonparametric._base import unreached_message
-from qrlearn.nonparametric._beran import BeranCurve, choose_bandwidth, read_bandwidth
+from qrlearn.nonparametric._beran import BeranCurve, choose_bandwidth, read_bandwidth, read_marker
 from qrlearn.nonparametric._two_sides import Picked, Ratio, TwoSides, with_ratio
 
 _SIDES = ("at or below", "above")
@@ -125,7 +125,8 @@ class ThresholdQRL(InferenceMixin):
         self.verbose = verbose
 
     def _fit(self, sample: Sample) -> None:
-        self._cut = self._read_threshold(sample.X)
+        given = read_marker(sample.X, self._feature_names, type(self).__name__)
+        self._cut = self._read_threshold(given)
         t0, quantile = self._estimand.t0, self._estimand.quantile
         # Censoring before t0 distorts the survivors' markers, so all rows are used. Late entry
         # distorts the markers of all rows, and then only those observed at t0 can serve.
@@ -133,7 +134,7 @@ class ThresholdQRL(InferenceMixin):
         rows = at_effective_size(rows)
         marker = rows.X[:, 0] - self._cut
         self._members = [np.flatnonzero(marker <= 0), np.flatnonzero(marker > 0)]
-        self._check_sides(sample.X[:, 0], rows.time > start)
+        self._check_sides(given, rows.time > start)
         self.bandwidth_ = read_bandwidth(self.bandwidth) or choose_bandwidth(
             marker, rows.time, rows.event > 0, rows.weight, rows.cluster
         )
@@ -149,12 +150,7 @@ class ThresholdQRL(InferenceMixin):
         self._set_parameters(estimate, Picked.of(np.arange(3)), ["below", "above", "ratio"])
         self._check_follow_up()
 
-    def _read_threshold(self, X: Array) -> float:
-        if X.shape[1] != 1:
-            raise ValueError(
-                f"ThresholdQRL takes one numeric marker, but X gives {X.shape[1]} feature(s): "
-                f"{listing(self._feature_names)}. Select one, such as X[['bilirubin']]."
-            )
+    def _read_threshold(self, marker: Array) -> float:
         threshold: Any = plain_label(self.threshold)
         if not options.is_number(threshold):
             raise ValueError(
@@ -164,7 +160,7 @@ class ThresholdQRL(InferenceMixin):
             )
         # In single precision 3.4 is stored as 3.4000001, and it still lies at a threshold of 3.4.
         with np.errstate(over="ignore"):
-            single = np.array_equal(X, X.astype(np.float32))
+            single = np.array_equal(marker, marker.astype(np.float32))
             return max(float(threshold), float(np.float32(threshold)) if single else -np.inf)
 
     def _check_sides(self, marker: Array, survives: Array) -> None:
