@@ -47,7 +47,7 @@ def effective_size(rows: Sample) -> float:
     least = float(weight.sum() ** 2 / (totals @ totals))
     if len(totals) == len(rows):
         return least
-    most = max(least, float(weight.sum() ** 2 / (weight @ weight)) / _common_repeats(rows))
+    most = max(least, float(weight.sum() ** 2 / (weight @ weight)) / _common_repeats(rows, cluster))
     if rows.X.shape[1] >= len(totals):  # too few clusters to show a dependence
         return most
     scores = _scores(rows)
@@ -64,7 +64,7 @@ def _scores(rows: Sample) -> Array:
     weight, failed = rows.weight, rows.event > 0
     table = RiskTable.build(rows.time, failed, rows.entry if rows.entry.any() else None)
     failures, remaining = table.counts(weight)
-    residuals = failed - table.while_at_risk(divide(failures, failures + remaining))
+    residuals: Array = failed - table.while_at_risk(divide(failures, failures + remaining))
     known = ~np.isnan(rows.X)
     X = np.where(known, rows.X - divide(weight @ np.where(known, rows.X, 0), weight @ known), 0.0)
     varies = np.fmax.reduce(rows.X) > np.fmin.reduce(rows.X)
@@ -81,10 +81,10 @@ def whitening(moments: Array) -> Array:
     return axes[:, kept] / np.sqrt(values[kept])
 
 
-def _common_repeats(rows: Sample) -> int:
+def _common_repeats(rows: Sample, cluster: Array) -> int:
     """Return the largest number that divides how often each row occurs within its cluster."""
-    kind, repeats = np.zeros(len(rows), dtype=np.intp), len(rows)
-    for column in (rows.cluster, rows.time, rows.event, rows.entry, *rows.X.T):
+    kind, repeats = cluster, len(rows)
+    for column in (rows.time, rows.event, rows.entry, *rows.X.T):
         kind = numbered(kind, column)
         if (repeats := int(np.gcd.reduce(np.bincount(kind)))) == 1:
             break

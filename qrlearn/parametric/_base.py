@@ -286,8 +286,9 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin, CoefficientsMixin):
             return Uninformed(fit)
         events, size = fit.likelihood.n_events, len(self._estimate)
         if self._feature_names and events < _EVENTS_A_PARAMETER * size:
+            worth = "" if fit.sampling is None else "the worth of "
             warn(
-                f"With {counted(events, 'event')} for {size} parameters, maximum likelihood "
+                f"With {worth}{counted(events, 'event')} for {size} parameters, maximum likelihood "
                 "understates the spread, and intervals cover somewhat less than they claim. Use "
                 "fewer covariates, or a higher confidence_level."
             )
