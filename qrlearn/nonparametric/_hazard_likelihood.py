@@ -7,7 +7,7 @@ import numpy as np
 
 from qrlearn._utils import Array, divide
 
-_BLOCK = 2**16  # entries in one block of steps by event times
+_BLOCK = 2**13  # entries in one block of steps by event times, so that its arrays stay in cache
 _MOST_ITERATIONS = 200  # Newton needs a handful, and more only where its steps are capped
 _MOST_FACTOR = 10  # by which one step may change the distance, so that it never crosses the pole
 
