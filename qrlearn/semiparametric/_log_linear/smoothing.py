@@ -101,7 +101,7 @@ class SmoothedEquation:
             return 0.0, 0 * beta, 0 * self.slope
         Z, weight = self.cohort.Z, self.cohort.kept_weight
         integral, value, slope = self.curves.at(Z @ beta)
-        return integral @ weight, (weight * value) @ Z, gram(Z, weight * slope)
+        return float(integral @ weight), (weight * value) @ Z, gram(Z, weight * slope)
 
     def solve(
         self,
