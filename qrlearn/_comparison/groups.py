@@ -35,7 +35,6 @@ from qrlearn._data.target import read_target
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.heading import describe
 from qrlearn._estimators.inference import InferenceMixin
-from qrlearn._estimators.view import ModelView
 from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._inference.contrasts.base import Contrast
 from qrlearn._inference.contrasts.common import CommonContrast
@@ -135,13 +134,12 @@ def fit_comparison(
     sample_weight: Any,
 ) -> tuple[GroupComparison, Contrast]:
     """Return the comparison, and for two groups the contrast that gives other intervals."""
-    interpolate = check_options(estimator, "compare_groups", method, interpolate)[1]
+    method, interpolate = check_options(estimator, "compare_groups", method, interpolate)
     ratio = options.check_choice(contrast, "contrast", ("ratio", "difference")) == "ratio"
     level = options.check_probability(confidence_level, "confidence_level")
     target = read_target(y, intervals=True)
     sample = read_sample(target, sample_weight, intervals=True)
     cells = _split(sample, len(target), groups, strata)
-    method = ModelView(estimator).method(method, sample.cluster is not None)
     by_stratum: dict[Any, list[Sample]] = {}
     for (stratum, _), rows in cells.items():
         by_stratum.setdefault(stratum, []).append(rows)

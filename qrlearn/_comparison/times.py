@@ -30,7 +30,6 @@ from qrlearn._data.vectors import read_numbers
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.heading import describe
 from qrlearn._estimators.inference import InferenceMixin
-from qrlearn._estimators.view import ModelView
 from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._inference.contrasts.base import Contrast, finite_root, least_between
 from qrlearn._inference.quantities import Nonlinear, Quantities
@@ -100,14 +99,13 @@ def compare_times(
     >>> compare_times(KaplanMeierQRL(), y, t0=[0.0, 0.5, 1.0]).df
     2
     """
-    interpolate = check_options(estimator, "compare_times", method, interpolate)[1]
+    method, interpolate = check_options(estimator, "compare_times", method, interpolate)
     level = options.check_probability(confidence_level, "confidence_level")
     times = np.sort(read_numbers(np.atleast_1d(t0), "t0"))
     if len(times) < 2 or (np.diff(times) == 0).any():
         raise ValueError(f"t0 must list two or more different times, not {brief(t0)}.")
     sample = read_sample(y, sample_weight, intervals=True)
     sample = sample.replace(rows=np.arange(len(sample)))
-    method = ModelView(estimator).method(method, sample.cluster is not None)
     seed = estimator.random_state  # one number for all times, so that their draws are paired
     seed = seed if isinstance(seed, Integral) else draw_seed(seed)
     fits = Workers(1, estimator.verbose).map(

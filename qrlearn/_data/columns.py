@@ -175,8 +175,8 @@ class ColumnCoder:
         matrix = np.zeros((len(frame), len(self.names)), order="F")
         missing = np.zeros(frame.shape, dtype=bool, order="F")
         start = 0
-        for j, series in enumerate(_series(frame)):
-            name, levels = self.columns[j], self.levels[j]
+        columns = zip(_series(frame), self.columns, self.levels, strict=True)
+        for j, (series, name, levels) in enumerate(columns):
             width = max(len(levels or []) - 1, 1)
             if levels is None:
                 matrix[:, start] = _numbers(series, name)

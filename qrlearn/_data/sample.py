@@ -95,7 +95,10 @@ class Sample:
     def refuse_clusters(self, name: str, advice: str) -> None:
         """Raise an error unless the rows are independent and their weights are counts."""
         if self.cluster is not None:
-            raise clusters_refused(name, advice)
+            raise ValueError(
+                f"{name} cannot allow for a cluster in y, or for sampling weights (a sample_weight "
+                f"that is not whole). {advice}"
+            )
 
     def normalized(self) -> "Sample":
         """Scale sampling weights to add up to Kish's effective number of rows.
@@ -116,10 +119,6 @@ class Sample:
             return np.full(len(self), -1)
         traits = np.column_stack([self.weight, self.X])
         return successors(self.cluster, self.entry, self.time, self.event, traits, alike=alike)
-
-    def followed(self) -> "Sample":
-        """Give each start/stop row the time and the event of its subject's last row."""
-        return self._ending_as(self.successors())
 
     def joined(self, *, alike: bool = False) -> "Sample":
         """Make one row of each subject's start/stop rows, with the covariates of the first.
@@ -235,11 +234,3 @@ def structured(columns: dict[str, Array]) -> Array:
     for name, part in columns.items():
         table[name] = part
     return table
-
-
-def clusters_refused(name: str, advice: str) -> ValueError:
-    """Return the error of something that holds only for independent rows."""
-    return ValueError(
-        f"{name} cannot allow for a cluster in y, or for sampling weights (a sample_weight that "
-        f"is not whole). {advice}"
-    )

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from qrlearn._data import options
 from qrlearn._data.calls import public_call
-from qrlearn._data.sample import Sample, clusters_refused
+from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._estimators.heading import Tally, heading, interval_line
@@ -37,8 +37,6 @@ class InferenceMixin(BaseQRL):
 
     _methods: ClassVar[tuple[str, ...]]
     """The inference methods, default first."""
-    _needs_independent_rows: ClassVar[tuple[str, ...]] = ()
-    """Those of `_methods` that are refused where there are clusters or sampling weights."""
 
     _estimate: Array
     _parameters: Quantities
@@ -357,16 +355,9 @@ class InferenceMixin(BaseQRL):
         values = parameters.to_user(parameters.evaluate(estimate))
         self.params_ = pd.Series(values, index=index, name="estimate")
 
-    def _method(self, method: str | None, clustered: bool | None = None) -> str:
-        clustered = self._n_clusters is not None if clustered is None else clustered
-        refused = self._needs_independent_rows if clustered else ()
-        allowed = [name for name in self._methods if name not in refused]
-        if method is None:
-            method = (allowed or self._methods)[0]
-        if options.check_choice(method, "method", self._methods) in refused:
-            advice = f"Use {listing(allowed)}." if allowed else "Use another estimator."
-            raise clusters_refused(f"method={method!r} of {type(self).__name__}", advice)
-        return method
+    def _method(self, method: str | None) -> str:
+        method = self._methods[0] if method is None else method
+        return options.check_choice(method, "method", self._methods)
 
     def _inference(self, method: str | None) -> Statistic:
         check_is_fitted(self)

@@ -147,8 +147,8 @@ class ShrunkenMixin(InferenceMixin):
                 "which shows how much the penalised estimates vary."
             )
 
-    def _method(self, method: str | None, clustered: bool | None = None) -> str:
-        method = super()._method(method, clustered)
+    def _method(self, method: str | None) -> str:
+        method = super()._method(method)
         if method != "bootstrap":
             self._refuse_if_shrunken("tests or confidence intervals")
         return method

@@ -115,12 +115,9 @@ class ModelView:
 
     # ---- inference
 
-    def method(self, method: str | None, clustered: bool | None = None) -> str:
-        """Check an inference method; None gives the default.
-
-        The model need not be fitted, if `clustered` says whether its rows will have clusters.
-        """
-        return self.model._method(method, clustered)
+    def method(self, method: str | None) -> str:
+        """Check an inference method; None gives the default. The model need not be fitted."""
+        return self.model._method(method)
 
     @property
     def reference(self) -> Reference:

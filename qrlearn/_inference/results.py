@@ -73,7 +73,8 @@ class Summary(Stored, pd.DataFrame):
         written = pd.DataFrame(np.array(cells, dtype=object).reshape(self.shape[::-1]).T)
         written.index, written.columns = self.index, self.columns
         if any(marks := [self._is_marked(row) for row in range(len(self))]):
-            written.insert(self.shape[1], "", np.where(marks, "*", ""), allow_duplicates=True)
+            blank = ("",) * self.columns.nlevels if self.columns.nlevels > 1 else ""
+            written.insert(self.shape[1], blank, np.where(marks, "*", ""), allow_duplicates=True)
         return written
 
     def _is_marked(self, row: int) -> bool:

@@ -131,7 +131,7 @@ def fit_path(
     level = options.check_probability(confidence_level, "confidence_level")
     with held_warnings():  # the fits repeat them
         sample = read_sample(y, sample_weight, intervals=True)
-    method = ModelView(estimator).method(method, sample.cluster is not None)
+    method = ModelView(estimator).method(method)
     times, quantiles = read_grid(estimator, sample, t0, quantile)
     workers = Workers(
         estimator.n_jobs if n_jobs is None else n_jobs,

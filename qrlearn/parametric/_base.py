@@ -273,9 +273,9 @@ class MaximumLikelihoodQRL(WholeCurveInferenceMixin, CoefficientsMixin):
         values = likelihood.values(self._estimate) - _timed(sample) * fit.log_unit
         return np.where(np.isnan(values), -np.inf, values)
 
-    def _method(self, method: str | None, clustered: bool | None = None) -> str:
+    def _method(self, method: str | None) -> str:
         as_released = method is None and self._answers_as_stored
-        return super()._method("wald" if as_released else method, clustered)
+        return super()._method("wald" if as_released else method)
 
     def _predictions(self, X: Array) -> ResidualQuantiles:
         return self._residuals(*self._as_fitted(X))
