@@ -49,11 +49,11 @@ def peers(records):
             [_job(record), record["peer"], *map(duration, (ours, theirs)), ratio, target, met]
         )
         agreement = record["agreement"] + ("" if record["agree"] else ": **they disagree**")
-        checks.append([record["job"], *map(megabytes, record["peak"]), agreement])
+        checks.append([record["job"], record["peer"], *map(megabytes, record["peak"]), agreement])
     return "\n\n".join(
         [
             table(["job", "peer", "qrlearn", "peer's time", "speed-up", "target", "result"], times),
-            table(["job", "qrlearn's peak memory", "peer's", "the answers"], checks),
+            table(["job", "peer", "qrlearn's peak memory", "peer's", "the answers"], checks),
         ]
     )
 

@@ -186,6 +186,11 @@ class Sample:
         """The number of subjects in each row, for a report. A sampling weight is not one."""
         return self.weight if self.cluster is None else np.ones(len(self))
 
+    def causes(self, first: int) -> list[int]:
+        """List one cause, and then the others that occur."""
+        seen = np.flatnonzero(np.bincount(self.event)).tolist()
+        return [first, *(cause for cause in seen if cause not in (0, first))]
+
     def census(self, t0: float, cause: int) -> tuple[float, float]:
         """Count the survivors at `t0`, and their events of one cause."""
         with held_warnings():  # it does not matter here which row continues which

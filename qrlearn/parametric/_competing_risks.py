@@ -120,7 +120,7 @@ class ParametricCompetingRisksQRL(CumulativeIncidenceMixin, MaximumLikelihoodQRL
         distribution = choose_distribution(self.distribution, self.n_knots)
         form = options.check_choice(self.parameterization, "parameterization", _FORMS)
         link = options.check_choice(self.link, "link", ("ph", "po", "odds_rate"))
-        causes = self._causes_in(sample)
+        causes = sample.causes(self._estimand.cause or 1)
         hazards = (Hazard(distribution, "ph", link),) * len(causes)
         self._fit_model((_FORMS[form] if len(causes) > 1 else Lifetime)(hazards), sample, causes)
         self._warn_of_rival()
@@ -129,11 +129,6 @@ class ParametricCompetingRisksQRL(CumulativeIncidenceMixin, MaximumLikelihoodQRL
         if np.isinf(self._remaining(typical)).all():
             who = "a subject with the mean covariates" if self._feature_names else "the survivors"
             self._warn_unreached(typical, self._estimand.quantile, who)
-
-    def _causes_in(self, sample: Sample) -> list[int]:
-        """List the cause of interest, and then the others that occur."""
-        cause, seen = self._estimand.cause or 1, np.flatnonzero(np.bincount(sample.event)).tolist()
-        return [cause, *(other for other in seen if other not in (0, cause))]
 
     def _maximize(self, likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]:
         maximized, optima = fit_causes(likelihood)
@@ -146,7 +141,7 @@ class ParametricCompetingRisksQRL(CumulativeIncidenceMixin, MaximumLikelihoodQRL
         return maximized, optima
 
     def _log_likelihoods(self, sample: Sample) -> Array:
-        return self._row_likelihoods(sample, self._causes_in(self._sample))
+        return self._row_likelihoods(sample, self._sample.causes(self._estimand.cause or 1))
 
     def _cumulative_hazard(self, X: Array, ages: Array, times: Array) -> Array:
         hazard = super()._cumulative_hazard(X, ages, times)

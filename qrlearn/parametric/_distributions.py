@@ -74,10 +74,6 @@ class Distribution(ABC):
                 break
         return np.where(finite, log_time, log_cumulative)
 
-    def placed(self, log_times: Array, weight: Array) -> "Distribution":
-        """Return the family for events at these times, which matter only if it has knots."""
-        return self
-
     def penalty(self, *params: Any) -> Any:
         """Return what each row's log-likelihood loses, to keep the parameters within the family."""
         return 0

@@ -228,9 +228,10 @@ class LogLikelihood:
             return rough.point
         step = positive_inverse(information) @ gradient
         # Rows that are sorted, so that this part is unlike the rest, pull farther than chance.
-        is_chance = step @ rough.information @ step < _PULL * len(step)
-        if not (is_chance and self._is_location_scale):
-            return rough.point + step if is_chance else rough.point
+        if not step @ rough.information @ step < _PULL * len(step):
+            return rough.point
+        if not self._is_location_scale:
+            return rough.point + step
         return refine(
             lambda params: self._location_scale(params, with_information=False)[1],
             rough.point + step,

@@ -145,11 +145,11 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
         distribution = choose_distribution(self.distribution, self.n_knots)
         effect = options.check_choice(self.effect, "effect", ("aft", "ph", "residual"))
         landmark = options.check_choice(self.landmark, "landmark", (False, True))
-        self._model = Lifetime((Hazard(distribution, effect),))
+        model = Lifetime((Hazard(distribution, effect),))
         origin = self._estimand.t0 if landmark else 0.0
         sample = _from(sample, origin)
         _check_inspections(sample, 1 + len(distribution.shapes))
-        self._fit_model(self._model, sample, [1], origin)
+        self._fit_model(model, sample, [1], origin)
 
     def _maximize(self, likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]:
         optima = likelihood.fit()
@@ -187,7 +187,8 @@ class ParametricQRL(SurvivalFunctionMixin, MaximumLikelihoodQRL):
     def _ratio_name(self) -> str | None:
         if not self._feature_names:
             return None
-        return "hazard_ratio" if self._model.hazards[0].effect == "ph" else "time_ratio"
+        (hazard,) = self._solution.likelihood.model.hazards
+        return "hazard_ratio" if hazard.effect == "ph" else "time_ratio"
 
 
 def _check_inspections(sample: Sample, n_parameters: int) -> None:

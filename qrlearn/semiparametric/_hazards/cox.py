@@ -143,8 +143,7 @@ class CoxQRL(
         working, order = working_rows(within, standardizer)
         number = None if strata is None else strata.number(rows.X)[order]
         own = self._estimand.cause or 1
-        seen = np.flatnonzero(np.bincount(rows.event)).tolist()
-        causes = [own, *(cause for cause in seen if cause not in (0, own))]
+        causes = rows.causes(own)
         held_out = None
         if penalty and penalty.alpha is None:
             held_out = folds_of(rows, penalty.seed, own)[order]

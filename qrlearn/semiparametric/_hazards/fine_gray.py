@@ -185,7 +185,7 @@ class FineGrayQRL(CumulativeIncidenceMixin, ProportionalHazardsQRL):
             raise ValueError(
                 f"FineGrayQRL was fitted at t0={self._origin:g}. It has no model of the other "
                 "causes, and so cannot tell who survives to a later t0: fit it again there, or "
-                "use ParametricCompetingRisksQRL."
+                "use CoxQRL(cause=...) or ParametricCompetingRisksQRL."
             )
         return rows, ages
 
