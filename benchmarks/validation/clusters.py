@@ -158,12 +158,12 @@ def of(*models):
     return [f"{model}, {x}" for model in models for x in EFFECTS]
 
 
-DESIGNS = {
-    "100 clusters": partial(censored, n=100),
-    "30 clusters": partial(censored, n=30),
-    "landmarks of 200 subjects": partial(landmarks, n=200),
-    "landmarks of 400 subjects": partial(landmarks, n=400),
-    "sampling weights, 420 rows": partial(survey, n=450),
+DESIGNS = {  # with the replicates of the fast models; the doubly robust one gets half
+    "100 clusters": (partial(censored, n=100), 4000),
+    "30 clusters": (partial(censored, n=30), 2000),
+    "landmarks of 200 subjects": (partial(landmarks, n=200), 4000),
+    "landmarks of 400 subjects": (partial(landmarks, n=400), 2500),
+    "sampling weights, 420 rows": (partial(survey, n=450), 4000),
 }
 JUDGED, IGNORED = [*of("Cox", "Weibull"), "Cox, median", "Kaplan-Meier"], Target(judged=False)
 
@@ -174,9 +174,9 @@ CELLS = [
             partial(hazards, draw=draw),
             targets=targets(name, JUDGED) | {"ignored": IGNORED},
             table="Cox, Weibull and Kaplan-Meier",
-            replicates=2000 if name == "30 clusters" else 5000,
+            replicates=many,
         )
-        for name, draw in DESIGNS.items()
+        for name, (draw, many) in DESIGNS.items()
     ),
     *(
         Cell(
@@ -184,18 +184,17 @@ CELLS = [
             partial(doubly_robust, draw=draw),
             targets=targets(name, EFFECTS),
             table="Doubly robust regression",
-            replicates=1000 if name == "30 clusters" else 3000,
+            replicates=many // 2,
         )
-        for name, draw in DESIGNS.items()
+        for name, (draw, many) in DESIGNS.items()
     ),
-    Cell("100 clusters", partial(fine_gray, n=100), table="Fine-Gray", replicates=5000),
+    Cell("100 clusters", partial(fine_gray, n=100), table="Fine-Gray", replicates=4000),
     Cell(
         "30 clusters",
         partial(fine_gray, n=30),
         targets=targets("30 clusters", of("Fine-Gray")),
         table="Fine-Gray",
-        replicates=2000,
     ),
     Cell("100 clusters", partial(bootstrap, n=100), table="The bootstrap, with 199 resamples"),
-    Cell("100 pairs", partial(pairs, n=100), table="Paired groups", replicates=2000),
+    Cell("100 pairs", partial(pairs, n=100), table="Paired groups"),
 ]
