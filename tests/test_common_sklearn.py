@@ -35,8 +35,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 class ThresholdQRLOnOneColumn(qrlearn.ThresholdQRL):
     """The checks pass many columns of any scale: split the first in the middle of its range."""
 
-    def _read_threshold(self, X):
-        return (X[:, 0].min() + X[:, 0].max()) / 2
+    def _fit(self, sample):
+        super()._fit(sample.replace(X=sample.X[:, :1]))
+
+    def _read_threshold(self, marker):
+        return (marker.min() + marker.max()) / 2
 
 
 class LengthBiasedQRLWithEntry(qrlearn.LengthBiasedQRL):
@@ -49,8 +52,8 @@ class LengthBiasedQRLWithEntry(qrlearn.LengthBiasedQRL):
 class KernelQRLOnOneColumn(qrlearn.KernelQRL):
     """The checks pass many columns: take the first."""
 
-    def _read_marker(self, X):
-        return X[:, 0]
+    def _fit(self, sample):
+        super()._fit(sample.replace(X=sample.X[:, :1]))
 
 
 def checkable(cls):
