@@ -163,5 +163,7 @@ def test_a_start_is_refined_only_while_the_steps_shrink():
         return -np.sinh(x - [2, 1])
 
     start = np.array([2.1, 0.9])
-    assert_allclose(refine(slope, start, np.diag([1.1, 0.9]), 1e-16), [2, 1], atol=1e-7)
-    assert_allclose(refine(slope, start, 1e-6 * np.eye(2), 1e-16), start)
+    near, is_maximum = refine(slope, start, np.diag([1.1, 0.9]), 1e-16)
+    assert is_maximum and near == pytest.approx([2, 1], abs=1e-7)
+    unmoved, is_maximum = refine(slope, start, 1e-6 * np.eye(2), 1e-16)
+    assert not is_maximum and unmoved == pytest.approx(start)

@@ -140,6 +140,18 @@ def test_fine_gray_finds_the_true_model_and_quantiles():
     assert_allclose(model.predict(study.data[:20]), study.true_quantile[:20], rtol=0.03)
 
 
+@pytest.mark.parametrize("skewed", [False, True])
+def test_a_large_fit_from_its_pilot_is_the_maximum(skewed, monkeypatch):
+    X, y = make_regression(50_000, random_state=0, return_X_y=True)
+    X = np.exp(2 * X) if skewed else X
+    from_pilot = CoxQRL().fit(X, y)
+    monkeypatch.setattr("qrlearn.semiparametric._hazards.base._LARGE", np.inf)
+    from_zero = CoxQRL().fit(X, y)
+    assert_allclose(from_pilot.params_, from_zero.params_, atol=1e-7)
+    assert_allclose(from_pilot.covariance_, from_zero.covariance_, rtol=1e-5)
+    assert from_pilot.log_likelihood_ == pytest.approx(from_zero.log_likelihood_, abs=1e-6)
+
+
 def test_dependent_censoring_biases_fine_gray_unless_it_is_modelled():
     study = make_competing_risks(
         20_000, model="fine_gray", incidence=0.4, quantile=0.1, censoring=0, random_state=0

@@ -57,6 +57,15 @@ def lifelines_weibull(X, y):
     return lambda: WeibullAFTFitter().fit(data, "time", "event").params_["lambda_"][frame.columns]
 
 
+def survival_survreg(X, y):
+    from survival import survreg
+
+    frame = pd.DataFrame(X).add_prefix("x")
+    formula = f"Surv(time, event) ~ {' + '.join(frame)}"
+    data = frame.assign(time=y["time"], event=y["event"].astype(np.int32))
+    return lambda: list(survreg(formula, data=data).coefficients)[1 : 1 + X.shape[1]]
+
+
 def survival_weibull(X, y):
     """The bare solver, on arrays of its own types. It leaves the log of time to its caller."""
     from survival import regression

@@ -95,11 +95,10 @@ def maximize(
 
 def refine(
     gradient: Callable[[Array], Array], start: Array, information: Array, tolerance: float
-) -> Array:
-    """Bring a start near the maximum by BFGS steps, given the information roughly.
+) -> tuple[Array, bool]:
+    """Take BFGS steps, given the information roughly. Tell too whether they met the tolerance.
 
-    A gradient costs a fraction of the information, which `maximize` then needs only once. Steps
-    that do not shrink fast are not kept.
+    A gradient costs a fraction of the information. Steps that do not shrink fast are not kept.
     """
     inverse = positive_inverse(information)
     with np.errstate(all="ignore"):
@@ -115,8 +114,8 @@ def refine(
             inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
             point, slope = point + step, new_slope
             if new_gain**2 < tolerance * gain:  # the next step leaves about the same share again
-                return point + inverse @ slope
-    return point
+                return point + inverse @ slope, True
+    return point, False
 
 
 def _evaluate(objective: Objective, point: Array) -> tuple[float, Array, Array]:

@@ -14,6 +14,7 @@ _MOST_RISK = 1e100  # a diverging fit stops here, so that squares of hazards sta
 _MOST_DRAWS = 2**20  # Efron's sum is a quadrature rule: huge weights need no node for each unit
 _MOST_STEPS = 60  # a maximum takes under ten; the rest let a divergence level off
 _TOLERANCE, _NEAR_TOLERANCE = 1e-11, 1e-9  # of the gain, for each event: from 0, and from a start
+_LAST_GAIN = 1e-14  # for each event, where no Newton step follows: the coefficients err by its root
 
 
 @dataclass(frozen=True)
@@ -182,17 +183,23 @@ def efron_splits(table: RiskTable, weight: Array) -> Array | None:
     return splits.astype(np.intp) if splits.max(initial=1) > 1 else None
 
 
-def start_from_pilot(
+def fit_from_pilot(
     table: RiskTable, X: Array, weight: Array, splits: Array | None, pilot: Optimum, share: float
-) -> Array:
-    """Bring near the maximum the fit of a pilot, which had this `share` of the events."""
+) -> tuple[PartialLikelihood, Optimum]:
+    """Maximise the partial likelihood from the maximum of a pilot, with this `share` of the events.
+
+    More rows only add to the curvature, so a maximum exists. Where gradients alone reach it, the
+    information that is returned is the pilot's, scaled up.
+    """
     model = PartialLikelihood(table, X, weight, pilot.point, splits)
-    return refine(
-        lambda coef: model.at(coef).residuals @ X,
-        pilot.point,
-        pilot.information / share,
-        _NEAR_TOLERANCE * (weight @ table.failed),
+    information, tolerance = pilot.information / share, _LAST_GAIN * (weight @ table.failed)
+    point, is_maximum = refine(
+        lambda coef: model.at(coef).residuals @ X, pilot.point, information, tolerance
     )
+    if not is_maximum:
+        return fit_partial_likelihood(table, X, weight, splits, point)
+    model = model.at(point)
+    return model, Optimum(point, model.value, information, None)
 
 
 def fit_partial_likelihood(

@@ -237,7 +237,7 @@ class LogLikelihood:
             rough.point + step,
             information * (self.n_events / part.n_events),
             self.tolerance,
-        )
+        )[0]
 
     def starts(self) -> list[Array]:
         """Return starting values for a model with one hazard, with no effect of covariates."""

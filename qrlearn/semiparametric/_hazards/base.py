@@ -14,7 +14,7 @@ from qrlearn._estimators.coefficients import CoefficientsMixin
 from qrlearn._estimators.hazard_curves import HazardCurvesQRL
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.variance import Influence
-from qrlearn._survival.partial_likelihood import start_from_pilot
+from qrlearn._survival.partial_likelihood import fit_from_pilot
 from qrlearn._survival.risk import RiskTable, sorting_order
 from qrlearn._utils import Array, listing, warn
 from qrlearn.semiparametric._hazards.model import HazardFit
@@ -40,7 +40,7 @@ def fit_hazard(
     risk_sets: Callable[[Sample], tuple[RiskTable, Array | None]],
 ) -> HazardFit:
     """Maximise the partial likelihood. A large study starts from a pilot, on its `risk_sets`."""
-    X, weight, start = working.X, working.weight, None
+    X, weight = working.X, working.weight
     if len(working) >= _LARGE:
         pilot = working.replace(X=X[:, :0]).take(np.arange(0, len(working), _PILOT_STRIDE))
         few, few_splits = risk_sets(pilot)
@@ -49,8 +49,10 @@ def fit_hazard(
             rough = HazardFit.of(few, design, pilot.weight, few_splits)
             if not rough.flat.size:
                 share = (pilot.weight @ few.failed) / (weight @ table.failed)
-                start = start_from_pilot(table, X, weight, splits, rough.optimum, share)
-    return HazardFit.of(table, X, weight, splits, start)
+                return HazardFit.keep(
+                    *fit_from_pilot(table, X, weight, splits, rough.optimum, share)
+                )
+    return HazardFit.of(table, X, weight, splits)
 
 
 class ProportionalHazardsQRL(HazardCurvesQRL, CoefficientsMixin):

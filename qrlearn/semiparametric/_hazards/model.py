@@ -44,9 +44,14 @@ class HazardFit:
         splits: Array | None = None,
         start: Array | None = None,
     ) -> "HazardFit":
-        """Maximise the partial likelihood, and keep no more than prediction needs."""
-        model, optimum = fit_partial_likelihood(table, X, weight, splits, start)
-        return cls(table, X, weight, splits, optimum, running_sum(model.per_time(model.hazard)))
+        """Maximise the partial likelihood."""
+        return cls.keep(*fit_partial_likelihood(table, X, weight, splits, start))
+
+    @classmethod
+    def keep(cls, model: PartialLikelihood, optimum: Optimum) -> "HazardFit":
+        """Keep no more of a fit than prediction needs."""
+        baseline = running_sum(model.per_time(model.hazard))
+        return cls(model.table, model.X, model.weight, model.splits, optimum, baseline)
 
     @classmethod
     def at(
@@ -54,8 +59,7 @@ class HazardFit:
     ) -> "HazardFit":
         """Find the baseline for coefficients that are no maximum, and so have no information."""
         model = PartialLikelihood(table, X, weight, coef, splits)
-        optimum = Optimum(coef, model.value, np.empty((0, 0)), None)
-        return cls(table, X, weight, splits, optimum, running_sum(model.per_time(model.hazard)))
+        return cls.keep(model, Optimum(coef, model.value, np.empty((0, 0)), None))
 
     @property
     def coef(self) -> Array:
