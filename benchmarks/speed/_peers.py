@@ -323,16 +323,19 @@ RACES = [
         target=5,
         compare=partial(same, "coefficients", 1e-4),
     ),
-    Race(
-        job="`ParametricQRL`, Weibull fit",
-        data=_data.lifetimes,
-        shape=(100_000, 10),
-        ours=weibull,
-        package="survival",
-        peer_job="`survreg_fit_raw`",
-        theirs=survival_weibull,
-        target=10,
-        compare=partial(same, "coefficients", 1e-6),
+    *(
+        Race(
+            job="`ParametricQRL`, Weibull fit",
+            data=_data.lifetimes,
+            shape=(100_000, 10),
+            ours=weibull,
+            package="survival",
+            peer_job=f"`{function}`",
+            theirs=side,
+            target=10,
+            compare=partial(same, "coefficients", 1e-6),
+        )
+        for function, side in (("survreg", survival_survreg), ("survreg_fit_raw", survival_weibull))
     ),
     *(
         Race(

@@ -17,7 +17,7 @@ from qrlearn._survival.censoring import (
 )
 from qrlearn._survival.risk import RiskTable, running_sum
 from qrlearn._utils import Array, divide
-from qrlearn.semiparametric._log_linear.equations import Cohort, IPCWEquation
+from qrlearn.semiparametric._log_linear.equations import ON_FIT, Cohort, IPCWEquation
 from qrlearn.semiparametric._log_linear.pilot import Pilot
 from qrlearn.semiparametric._log_linear.smoothing import PulledEquation
 
@@ -110,7 +110,8 @@ def _with_curvature(X: Array, slopes: Array, table: RiskTable, weight: Array) ->
 def _precision(equation_type: type[IPCWEquation], cohort: Cohort, pilot: Pilot) -> Array:
     curve, inverse = cohort.censoring, np.empty((len(_SHARES), len(cohort.Z)))
     for share, line in zip(_SHARES, inverse, strict=True):
-        position = curve.position(np.minimum(pilot.time_of(share), cohort.horizon), before=True)
+        time = pilot.time_of(share) - ON_FIT  # the pilot passes through a row, up to rounding
+        position = curve.position(np.minimum(time, cohort.horizon), before=True)
         line[:] = 1 / np.maximum(curve.survival(position), _LEAST_SURVIVAL)
     return 1 / equation_type.inflation(inverse.T, _SHARES * cohort.quantile)
 
