@@ -63,7 +63,7 @@ def test_each_cell_is_the_fit_that_the_estimator_gives_alone(cls):
     )
     for cell, model in zip(path.cells.itertuples(), path.estimators, strict=True):
         assert_same(model.params_, fit(cls, data, t0=cell.t0, quantile=cell.quantile).params_, 1e-5)
-    alone = fit(cls, data, n_resamples=path.estimators[-1].n_resamples)
+    alone = fit(cls, data, n_resamples=path.estimators[-1].get_params().get("n_resamples"))
     assert path.predict(data.X[:3]).shape == (3, 2, len(path.quantile))
     if takes(cls, "estimator") or has_trees(cls):  # each replicate of these is slow
         return
