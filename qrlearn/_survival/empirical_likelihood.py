@@ -18,7 +18,7 @@ _ACCURACY = 1e-11  # of the statistic, relative to 1 + its value
 _EDGE = 1e-11  # a target this close to the edge of what the atoms can reach is out of reach
 _MOST_SHRINK = 0.9  # of any mass in one step, so that all stay positive
 _SHORTEST = 1e-6  # a step cut to this length has met rounding error
-_DUAL_GAIN = 1e-4  # the last step is taken on trust, which errs by this to the power 1.5 at most
+_DUAL_GAIN = 1e-3  # the last step is taken on trust, which errs by this to the power 1.5 at most
 
 
 @dataclass(frozen=True)
@@ -186,13 +186,11 @@ def owen_ratios(terms: Array, weight: Array) -> Array:
 
     def dual(multipliers: Array, which: Array) -> tuple[Array, Array, Array]:
         some = terms if len(which) == len(terms) else terms[which]
-        divisor = 1 + np.einsum("mq,mqn->mn", multipliers, some)
+        divisor = np.einsum("mq,mqn->mn", multipliers, some)
+        divisor += 1
         tilted = some / divisor[:, None]
-        return (
-            -np.log(divisor) @ weight,
-            -tilted @ weight,
-            (tilted * weight) @ tilted.swapaxes(1, 2),
-        )
+        curvature = (tilted * weight) @ tilted.swapaxes(1, 2)
+        return -(np.log(divisor, out=divisor) @ weight), -(tilted @ weight), curvature
 
     ratios = -2 * minimize_each(dual, first_step, _DUAL_GAIN)[1]
     for number in np.flatnonzero(np.isnan(ratios)):

@@ -58,50 +58,58 @@ class TestedEquation:
     def scores(self, contrasts: Array, betas: Array, widen: float = 1.0) -> NullScores:
         """Return the scores of the hypotheses about `contrasts`, whose null fits are `betas`."""
         equation, c = self.sandwich.equation, self.sandwich.equation.cohort
-        fits, shape = betas @ c.Z.T, (*contrasts.shape[:2], -1)
-        kept, directions = self._project(contrasts, fits)
+        shape = (*contrasts.shape[:2], -1)
+        gained, directions = self._project(contrasts, betas)
         lines = directions.reshape(-1, betas.shape[1])
-        columns = kept * (lines @ c.Z.T)
-        below = self._below(fits, widen)
-        added, continuous = np.transpose(equation.continuous_part(fits.T)), 0 * betas
+        columns = lines @ self._kept_design
+        if gained is not None:
+            columns[:, self._tapered] += gained * (lines @ self._tapered_grams.values.T)
+        below, added, continuous = self._below(betas, widen), 0.0, 0 * betas
         if equation.curves is not None:
+            added = equation.continuous_part((betas @ c.Z.T).T).T
             continuous = (c.kept_weight * added) @ c.Z
         influence = self._influence(below, added, columns, lines)
-        counted = equation.jump * below
-        residuals = counted + (added - equation.level)
-        terms = columns * residuals
+        counted = np.multiply(below, equation.jump, out=below)
+        terms = columns * (counted + (added - equation.level))
         score = terms @ c.weight + lines @ self._steady_score
 
         # A squared residual moves with the residual, whose mean is 0 under the null. Taking
         # that part out turns a Wald-like variance into one like Wilson's.
         # The slope is set by the typical jump, among the rows that the hypothesis is about.
         inflation = self._variance_inflation(contrasts)
-        weighted = (c.weight * inflation * columns).reshape(shape)
-        early = np.einsum("mqn,mqn->mn", weighted, columns.reshape(shape)) * counted
-        jump = (early @ equation.jump + 1e-12) / (early.sum(axis=1) + 1e-12)
+        weighted = (inflation * columns).reshape(shape)
+        weighted *= c.weight
         trend = weighted @ terms.reshape(shape).swapaxes(1, 2)
-        trend *= (jump - 2 * c.quantile)[:, None, None]
+        early = _summed(np.multiply(weighted, columns.reshape(shape), out=weighted))
+        early *= counted
+        total = early.sum(axis=1)
+        jump = (early @ equation.jump + 1e-12) / (total + 1e-12)
         return NullScores(
             score.reshape(shape[:2]),
             influence.reshape(shape),
-            np.sqrt(inflation)[:, None],
-            trend,
-            divide(early.sum(axis=1) ** 2, inner(early, early / c.weight)),
+            np.sqrt(inflation, out=inflation)[:, None],
+            trend * (jump - 2 * c.quantile)[:, None, None],
+            divide(total**2, np.square(early, out=early) @ (1 / c.weight)),
             continuous,
         )
 
     def variance(self, beta: Array) -> Array:
         """Return the variance of the whole estimating function, without corrections."""
         equation, c = self.sandwich.equation, self.sandwich.equation.cohort
-        fit, lines = c.Z @ beta, np.eye(len(beta))
-        below, added = self._below(fit), equation.continuous_part(fit)
-        return influence_covariance(
-            self._influence(below, added, c.kept * c.Z.T, lines).T, c.sampling
-        )
+        below, added = self._below(beta[None]), equation.continuous_part(c.Z @ beta)
+        influence = self._influence(below, added, self._kept_design, np.eye(len(beta)))
+        return influence_covariance(influence.T, c.sampling)
 
-    def _below(self, fits: Array, widen: float = 1.0) -> Array:
-        distance = fits - self.sandwich.equation.cohort.log_time
-        distance /= widen * self.bandwidth
+    @cached_property
+    def _kept_design(self) -> Array:
+        c = self.sandwich.equation.cohort
+        return c.kept * c.Z.T
+
+    def _below(self, betas: Array, widen: float = 1.0) -> Array:
+        c = self.sandwich.equation.cohort
+        distance = betas @ c.Z.T
+        distance -= c.log_time
+        distance *= 1 / (widen * self.bandwidth)
         return normal_steps(distance)[0]
 
     def _influence(self, below: Array, added: Any, columns: Array, lines: Array) -> Array:
@@ -133,26 +141,25 @@ class TestedEquation:
         influence = self._held(partial(equation.steady_influence, columns=equation.cohort.Z))
         return influence if influence.any() else None
 
-    def _project(self, contrasts: Array, fits: Array) -> tuple[Array, Array]:
-        """Return the rows' factors, and the directions that the free parameters cannot move.
+    def _project(self, contrasts: Array, betas: Array) -> tuple[Array | None, Array]:
+        """Return what the tapered rows gain, and the directions that free parameters cannot move.
 
         A row counts if the estimate or the null puts its quantile within reach. The directions are
         scaled to a variance of 1 in uncensored data.
         """
         sandwich, c, rows = self.sandwich, self.sandwich.equation.cohort, self._tapered
-        kept, directions, uncensored = c.kept, contrasts @ sandwich.inverse_slope, self._uncensored
-        if len(rows) and ((gained := c.kept_at(fits[:, rows], rows) - kept[rows]) > 0).any():
-            grams, gained = self._tapered_grams, np.maximum(gained, 0.0)
+        gained, directions, uncensored = None, contrasts @ sandwich.inverse_slope, self._uncensored
+        if len(rows):
+            grams, kept = self._tapered_grams, c.kept[rows]
+            gained = np.maximum(c.kept_at(betas @ grams.values.T, rows) - kept, 0.0)
             weight = c.weight[rows] * gained
             added = sandwich.inverse_slope @ (sandwich.density * grams(weight))
             directions = solve(np.eye(len(c.gram)) + added[:, None], directions)
-            uncensored = uncensored + grams(weight * (2 * kept[rows] + gained))
-            kept = np.tile(kept, (len(fits), 1))
-            kept[:, rows] += gained
+            uncensored = uncensored + grams(weight * (2 * kept + gained))
         directions /= np.linalg.norm(directions, axis=2, keepdims=True)
         scale, axes = np.linalg.eigh(directions @ uncensored @ directions.swapaxes(1, 2))
         scale = c.quantile * (1 - c.quantile) * np.maximum(scale, 1e-14 * scale[:, -1:])
-        return kept, axes.swapaxes(1, 2) @ directions / np.sqrt(scale)[..., None]
+        return gained, axes.swapaxes(1, 2) @ directions / np.sqrt(scale)[..., None]
 
     @cached_property
     def _tapered(self) -> Array:
@@ -177,15 +184,20 @@ class TestedEquation:
         scale = np.maximum(scale, 1e-14 * scale[:, -1:])
         lines = axes.swapaxes(1, 2) @ directions / np.sqrt(scale)[..., None]
         tested = (lines.reshape(-1, len(c.gram)) @ c.Z.T).reshape(*scale.shape, -1)
-        tested *= tested
-        leverage = self._leverage - (tested[:, 0] if tested.shape[1] == 1 else tested.sum(axis=1))
-        leverage *= c.kept
+        left = _summed(np.square(tested, out=tested))  # 1 less the leverage, once it is done
+        left -= self._leverage
+        left *= c.kept
         if c.sampling.cluster is not None:  # a cluster pulls on the fit as a whole
-            leverage = cluster_totals(leverage.T, c.sampling).T[:, c.sampling.cluster]
-        np.subtract(1, leverage.clip(0.0, _MOST_LEVERAGE, out=leverage), out=leverage)
-        return np.reciprocal(leverage, out=leverage)
+            left = cluster_totals(left.T, c.sampling).T[:, c.sampling.cluster]
+        left += 1
+        return np.reciprocal(left.clip(1 - _MOST_LEVERAGE, 1.0, out=left), out=left)
 
     @cached_property
     def _leverage(self) -> Array:
         c = self.sandwich.equation.cohort
         return inner(c.Z @ c.inverse_gram, c.Z)
+
+
+def _summed(values: Array) -> Array:
+    """Sum over the values that each null tests, without a copy where there is one."""
+    return values[:, 0] if values.shape[1] == 1 else values.sum(axis=1)

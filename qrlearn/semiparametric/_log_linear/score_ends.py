@@ -18,8 +18,8 @@ from qrlearn.semiparametric._log_linear.smoothing import SmoothedEquation
 
 _MOST_ROUNDS = 8
 _FARTHEST = 4.0  # standard errors: a null fit beyond them is left to the search along the value
-_ACCURACY = 5e-4  # of an interval's half width
-_LAST_STEP = 0.02  # of the same: what Newton's method leaves after so short a step is negligible
+_ACCURACY = 1e-3  # of an interval's half width
+_LAST_STEP = 0.03  # of the same: what Newton's method leaves after so short a step is negligible
 
 
 class EndFinder:

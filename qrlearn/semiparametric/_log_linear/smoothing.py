@@ -20,7 +20,7 @@ PULL_ROWS = 5.0
 _FLAT = 1e-4  # of the mean slope: the curvature that Newton's method assumes where there is none
 _ACCURACY = 1e-8  # of the equation's integral, in residual scales
 _MOST_ROUNDS = 20  # of the iterative bandwidth, which settles in about five
-_TAIL = 5.5  # bandwidths: farther from a step its normal curve is within 2e-8 of it
+_TAIL = 5.0  # bandwidths: farther from a step its normal curve is within 3e-7 of it
 
 
 def normal_steps(distance: Array) -> tuple[Array, Array, Array]:
@@ -28,8 +28,9 @@ def normal_steps(distance: Array) -> tuple[Array, Array, Array]:
 
     It is computed only there, which spares most of the rows of a large study.
     """
-    near = np.flatnonzero(np.abs(distance) < _TAIL)
-    below, close = (distance > 0).astype(float, order="C"), distance.take(near)
+    is_past = distance >= _TAIL
+    near = np.flatnonzero((distance > -_TAIL) ^ is_past)
+    below, close = is_past.astype(float, order="C"), distance.take(near)
     below.put(near, ndtr(close))
     return below, near, close
 
