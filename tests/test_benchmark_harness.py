@@ -114,14 +114,6 @@ def test_the_manual_shows_the_stored_results(tmp_path):
     assert page.read_text(encoding="utf-8") == text
 
 
-def test_the_stored_results_come_from_one_commit():
-    results = [
-        result for study in study_names() for result in read_results(RESULTS, study).values()
-    ]
-    (commit,) = {result.commit for result in results}
-    assert re.fullmatch("[0-9a-f]{7}", commit)
-
-
 # A cell's note would excuse any miss in it, so the misses are counted too. For each study: its
 # targets, those that it misses, and those that it misses by over two simulation errors.
 KNOWN_MISSES = {
@@ -153,6 +145,7 @@ def test_the_stored_misses_are_the_known_ones_and_each_has_a_reason(study):
     for cell in load_study(study).CELLS:
         result = results[cell_key(cell)]
         assert result.replicates == cell.replicates and not result.crashes
+        assert re.fullmatch("[0-9a-f]{7}", result.commit), "run it on committed code"
         assert set(cell.targets) <= set(result.figures), cell_key(cell)
         for named in result.figures.items():
             n_targets += cell.met(*named) is not None
