@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.validation import Cell, Estimate, Hit, Interval, Target
+from benchmarks.validation._cells import halved
 from qrlearn import KaplanMeierQRL, ThresholdQRL, compare_groups, make_target
 from qrlearn.datasets import make_copula
 
@@ -102,3 +103,4 @@ CELLS = [
         table=REAL,
     ),
 ]
+CELLS = halved(CELLS, ".")
