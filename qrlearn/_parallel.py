@@ -5,14 +5,14 @@ import platform
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from joblib import Parallel, delayed, effective_n_jobs
 from sklearn import config_context, get_config
 
 from qrlearn._progress import ENCLOSING, Progress
 from qrlearn._shared_state import captured_warnings, one_blas_thread
-from qrlearn._utils import Note, Notes, held_warnings, setting
+from qrlearn._warnings import Note, Notes, held_warnings, setting
 
 __all__ = ["Workers", "one_blas_thread"]
 
@@ -50,8 +50,17 @@ class Workers:
     n_jobs: int | None = None
     verbose: int | None = None
 
-    def map(self, function: Callable[[Any], Any], tasks: Sequence[Any], label: str) -> list[Any]:
-        """Return ``function(task)`` for each task, with a progress bar as `verbose` says."""
+    def map(
+        self,
+        function: Callable[[Any], Any],
+        tasks: Sequence[Any],
+        label: str,
+        prefer: Literal["threads"] | None = None,
+    ) -> list[Any]:
+        """Return ``function(task)`` for each task, with a progress bar as `verbose` says.
+
+        `prefer` is joblib's hint, which a backend of the user's choice overrides.
+        """
         n_workers = effective_n_jobs(self.n_jobs)
         with closing(Progress(len(tasks), label, self.verbose)) as progress:
             if len(tasks) <= 1 or n_workers == 1:
@@ -63,7 +72,7 @@ class Workers:
                 for start in range(0, len(tasks), size)
             ]
             try:
-                parallel = Parallel(n_jobs=self.n_jobs, return_as="generator")
+                parallel = Parallel(n_jobs=self.n_jobs, prefer=prefer, return_as="generator")
             except ValueError:  # the multiprocessing backend returns results all at once
                 parallel = Parallel(n_jobs=self.n_jobs)
             results: list[Any] = []

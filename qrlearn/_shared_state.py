@@ -15,7 +15,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from qrlearn._utils import Note, Notes, held_warnings, setting
+from qrlearn._warnings import Note, Notes, held_warnings, setting
 
 _CAPTURING = ContextVar("capturing_foreign_warnings", default=False)
 

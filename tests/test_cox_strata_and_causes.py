@@ -6,7 +6,7 @@ import pytest
 from helpers import as_read, weight_derivative
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qrlearn import AalenJohansenQRL, CoxQRL, make_target
+from qrlearn import AalenJohansenQRL, CoxQRL, make_target, residual_life_path
 from qrlearn._survival.cause_specific import CauseSpecificHazards
 from qrlearn.datasets import load_lung, load_mgus2
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
@@ -146,3 +146,17 @@ def test_constant_hazards_give_the_textbook_incidence_also_from_merged_cells():
     assert_allclose(model.total_hazard(rates, start, 0.5 + ahead + 1e-9), 2 * ahead, 1e-7)
     assert_allclose(model.quantiles(rates, start, incidence), ahead, atol=1e-4)
     assert model.quantiles(rates, start, np.array([0.26])) == np.inf
+
+
+def test_a_path_has_no_prediction_for_a_stratum_once_its_survivors_are_gone():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"dose": rng.normal(size=200), "site": ["u", "v"] * 100})
+    time = np.where(X["site"] == "u", rng.uniform(size=200), rng.exponential(2, size=200))
+    model = CoxQRL(strata=["site"], landmark=True)
+    path = residual_life_path(model, X, time, t0=[0.0, 1.2])
+    frame = path.predict_frame(X[:2]).set_index(["row", "t0"])
+    assert frame["identified"].tolist() == [True, False, True, True]
+    assert frame.loc[(0, 1.2), ["estimate", "lower", "upper"]].isna().all()
+    alone = model.set_params(t0=1.2).fit(X, time)
+    expected = np.r_[alone.predict(X[1:2]), alone.predict_confidence_interval(X[1:2])[0]]
+    assert_allclose(frame.loc[(1, 1.2), ["estimate", "lower", "upper"]].astype(float), expected)

@@ -1,4 +1,6 @@
-"""The stacked search for the ends of score intervals, against the test that it inverts."""
+"""Stacked score intervals and grids, against the test of one value at a time."""
+
+import threading
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from qrlearn import (
 )
 from qrlearn._optimize.stacked import minimize_each
 from qrlearn._survival.empirical_likelihood import EmpiricalLikelihood, owen_ratios
+from qrlearn.semiparametric._log_linear.smoothed_score import SmoothedScore
 
 REGRESSIONS = [DoublyRobustQRL, EmpiricalLikelihoodQRL, InverseWeightedQRL, JungJeongQRL]
 DESIGNS = ["ordinary", "short follow-up", "dependent censoring", "rounded", "clusters"]
@@ -67,9 +70,36 @@ def test_a_null_fit_exists_where_the_equation_has_no_root():
 
 
 def test_jung_and_jeong_test_the_equation_that_they_solve():
-    equation = JungJeongQRL().fit(*study("ordinary"))._inference(None)._equation
-    assert np.abs(equation._steady_part).max() > 0.1
-    assert_allclose(equation._steady_part, equation.sandwich.equation.held)
+    tested = JungJeongQRL().fit(*study("ordinary"))._inference(None)._equation
+    equation, fit = tested.sandwich.equation, tested.sandwich.fit
+    assert np.abs(tested._steady_part).max() > 0.1
+    assert_allclose(tested._steady_part, equation.held_average(equation.steady_part, fit))
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("regression", REGRESSIONS)
+def test_a_grid_has_the_statistics_of_its_points_one_at_a_time(regression, design):
+    model = regression(quantile=0.4).fit(*study(design, 300))
+    for names in (["x0"], ["x0", "x1"]):
+        grid = [model.params_[name] + np.array([-3.0, -0.1, 0.3]) for name in names]
+        frame = model.confidence_region(names, grid=grid).to_frame()
+        alone = [model.hypothesis_test(point).statistic for _, point in frame[names].iterrows()]
+        assert_allclose(frame["statistic"], alone, rtol=1e-5, atol=1e-8)
+
+
+def test_threads_share_a_grid_and_change_nothing(monkeypatch):
+    model, threads = JungJeongQRL().fit(*study("ordinary", 2000)), set()
+    one = model.confidence_region(["x0", "x1"], grid=14).statistic
+    profile_block = SmoothedScore._profile_block
+
+    def watched(*arguments):
+        threads.add(threading.get_ident())
+        return profile_block(*arguments)
+
+    monkeypatch.setattr(SmoothedScore, "_profile_block", watched)
+    two = model.set_params(n_jobs=2).confidence_region(["x0", "x1"], grid=14).statistic
+    assert threads - {threading.get_ident()}
+    assert np.array_equal(one, two)
 
 
 @pytest.mark.parametrize("n_constraints", [1, 3])

@@ -19,7 +19,7 @@ import qrlearn as q
 from qrlearn import _progress
 from qrlearn._parallel import Workers, one_blas_thread
 from qrlearn._shared_state import captured_warnings
-from qrlearn._utils import held_warnings, warn
+from qrlearn._warnings import held_warnings, warn
 from qrlearn.model_selection import compare_models
 
 DATA = study(q.CoxQRL)

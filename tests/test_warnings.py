@@ -5,7 +5,7 @@ import pytest
 from estimators import study
 
 from qrlearn import KaplanMeierQRL, compare_paths
-from qrlearn._utils import warn
+from qrlearn._warnings import warn
 from qrlearn.model_selection import compare_models
 
 DATA = study(KaplanMeierQRL)

@@ -101,12 +101,21 @@ def scaling(records):
 
 def workers(records):
     (record,) = records
-    one, *two = record["seconds"]
-    labels = ["two workers, with their start-up", "two workers, already running"]
+    one, default, *processes = record["seconds"]
+    met = verdict(one / default >= TWO_WORKERS)
     rows = [
-        [label, duration(t), f"{one / t:.2f}×", f"{TWO_WORKERS}×", verdict(one / t >= TWO_WORKERS)]
-        for label, t in zip(labels, two, strict=True)
+        [
+            "two workers, with their start-up",
+            duration(default),
+            f"{one / default:.2f}×",
+            f"{TWO_WORKERS}×",
+            met,
+        ]
     ]
+    for state, seconds in zip(["with their start-up", "already running"], processes, strict=True):
+        rows.append(
+            [f"two processes instead, {state}", duration(seconds), f"{one / seconds:.2f}×", "", ""]
+        )
     header = [f"{record['size']} × {record['size']} points", "time", "speed-up", "target", "result"]
     agreement = "The grids are identical." if record["agree"] else "**The grids differ.**"
     return table(header, [["one worker", duration(one), "", "", ""], *rows]) + f"\n\n{agreement}"

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from joblib import parallel_config
 
 import qrlearn
 from benchmarks.speed import _data
@@ -100,8 +101,12 @@ class TwoWorkers:
 
         region(1, 2)  # the first call loads what the others reuse
         size = round(61 * (10 / region(1, 61)[0]) ** 0.5)
-        times, answers = zip(*(region(n_jobs, size) for n_jobs in (2, *[1, 2] * 3)), strict=True)
-        seconds = min(times[1::2]), times[0], min(times[2::2])
+        # joblib starts its threads anew in each call, and keeps its processes.
+        runs = [region(n_jobs, size) for n_jobs in [1, 2] * 3]
+        with parallel_config(backend="loky"):
+            runs += [region(2, size) for _ in range(3)]
+        times, answers = zip(*runs, strict=True)
+        seconds = min(times[0:6:2]), min(times[1:6:2]), times[6], min(times[7:])
         agree = all(np.array_equal(answers[0], answer) for answer in answers)
         return {"job": self.job, "size": size, "seconds": seconds, "agree": agree}
 

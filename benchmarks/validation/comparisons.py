@@ -142,4 +142,4 @@ CELLS = [
     times_cell("Restricted mean", 200, [1, 2], MEAN),
     times_cell("Weibull model", 200, [2], WEIBULL),
 ]
-CELLS = halved(CELLS, "Restricted mean, n = 100|Three strata")
+CELLS = halved(CELLS, "Restricted mean, n = 100")

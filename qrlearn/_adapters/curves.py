@@ -13,7 +13,8 @@ from qrlearn._data.columns import SCORING, warn_of_stand_in
 from qrlearn._data.sample import Sample
 from qrlearn._estimators.hazard_curves import Curves
 from qrlearn._survival.curve import TOUCH
-from qrlearn._utils import Array, counted, divide, listing, warn
+from qrlearn._utils import Array, counted, divide, listing
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
 _CELLS = 2**22  # of curves held at a time

@@ -17,7 +17,8 @@ from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.hazard_curves import HazardCurvesQRL, in_sorted_order, median_row
 from qrlearn._estimators.whole_curve import SurvivalFunctionMixin
 from qrlearn._inference.quantities import Linear
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, counted
+from qrlearn._warnings import warn
 from qrlearn.exceptions import NotIdentifiedError
 
 _OWN = "estimator__"

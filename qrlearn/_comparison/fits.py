@@ -24,7 +24,8 @@ from qrlearn._inference.contrasts.step import StepContrast
 from qrlearn._inference.statistic import NO_EVIDENCE
 from qrlearn._inference.step_test import StepTest
 from qrlearn._inference.variance import correlation_of
-from qrlearn._utils import Array, Notes, held_warnings, warn
+from qrlearn._utils import Array
+from qrlearn._warnings import Notes, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 _ONE_DRAWN_IN_OF = 20  # replicates on each side: 5%, so that a few infinite ones leave a variance

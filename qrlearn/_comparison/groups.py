@@ -41,7 +41,8 @@ from qrlearn._inference.contrasts.common import CommonContrast
 from qrlearn._inference.contrasts.studentized import studentized
 from qrlearn._inference.results import HypothesisTest
 from qrlearn._parallel import Workers
-from qrlearn._utils import Array, brief, counted, listing, pvalue_words, relay_labelled, warn
+from qrlearn._utils import Array, brief, counted, listing, pvalue_words
+from qrlearn._warnings import relay_labelled, warn
 
 _MOST_CELLS = 1000  # each is a fit of its own; more suggest a continuous variable passed by mistake
 _STRATA_DISAGREE = 0.01  # a p-value; every stratified comparison tests it, so alarms must be rare

@@ -36,7 +36,8 @@ from qrlearn._inference.quantities import Nonlinear, Quantities
 from qrlearn._inference.step_test import StepTest
 from qrlearn._inference.variance import correlation_of, influence_covariance, kept_apart
 from qrlearn._parallel import Workers
-from qrlearn._utils import Array, brief, relay_labelled, warn
+from qrlearn._utils import Array, brief
+from qrlearn._warnings import relay_labelled, warn
 
 _NO_SLOPE = 1e-7  # a gradient this small is the noise of finite differences
 

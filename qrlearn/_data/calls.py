@@ -10,7 +10,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from qrlearn._utils import brief, each_warning_once, setting, warn
+from qrlearn._utils import brief
+from qrlearn._warnings import each_warning_once, setting, warn
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _INSIDE = ContextVar("inside_a_public_call", default=False)

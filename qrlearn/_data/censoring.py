@@ -9,7 +9,8 @@ from qrlearn._data.columns import ColumnCoder, as_table
 from qrlearn._data.formula import Coder
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Standardizer
-from qrlearn._utils import Array, brief, divide, held_warnings, listing, warn
+from qrlearn._utils import Array, brief, divide, listing
+from qrlearn._warnings import held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 _LEAST_MEAN_STRATUM = 5  # rows; with fewer, the strata are probably a continuous column's values

@@ -7,7 +7,8 @@ import pandas as pd
 
 from qrlearn._data.labels import is_blank, spelled_alike
 from qrlearn._data.vectors import as_series, check_length
-from qrlearn._utils import Array, counted, listing, warn
+from qrlearn._utils import Array, counted, listing
+from qrlearn._warnings import warn
 
 
 def read_clusters(values: Any, n_rows: int, name: str = "cluster") -> Array:

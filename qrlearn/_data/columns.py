@@ -24,7 +24,8 @@ from qrlearn._data.vectors import (
     kind_of,
     plain_label,
 )
-from qrlearn._utils import Array, brief, counted, listing, warn
+from qrlearn._utils import Array, brief, counted, listing
+from qrlearn._warnings import warn
 
 MOST_CELLS = 2**28  # 2 GiB of float64
 _FEW_LEVELS = 20  # so many labels are never taken for identifiers, however few the rows

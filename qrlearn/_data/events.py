@@ -8,7 +8,8 @@ import pandas as pd
 
 from qrlearn._data.labels import spelled_alike, spelling
 from qrlearn._data.vectors import NUMERIC, as_floats, kind_of, plain_label
-from qrlearn._utils import Array, brief, counted, listing, warn
+from qrlearn._utils import Array, brief, counted, listing
+from qrlearn._warnings import warn
 
 SWAPPED = "Are time and event swapped? The order is make_target(time, event)."
 INTERVALS = (

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from qrlearn._data.vectors import as_series, check_length
-from qrlearn._utils import Array, counted, listing, warn
+from qrlearn._utils import Array, counted, listing
+from qrlearn._warnings import warn
 
 _MISSING_MARKS = {"na", "n/a", "#n/a", "nan", "null", "<na>", ".", "?"}
 

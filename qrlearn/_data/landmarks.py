@@ -12,7 +12,8 @@ from qrlearn._data.columns import as_table
 from qrlearn._data.sample import structured
 from qrlearn._data.target import make_target
 from qrlearn._data.times import ROUNDING, read_moments, restore_ties
-from qrlearn._utils import Array, brief, counted, listing, warn
+from qrlearn._utils import Array, brief, counted, listing
+from qrlearn._warnings import warn
 
 _LANDMARK = "landmark"
 

@@ -10,7 +10,8 @@ from qrlearn._data.start_stop import check_unmarked
 from qrlearn._data.target import read_target
 from qrlearn._data.times import restore_ties
 from qrlearn._data.vectors import check_length, read_numbers
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, counted
+from qrlearn._warnings import warn
 
 _WHOLE = 4 * np.finfo(float).eps  # what a few operations leave, as in 0.1 * 3 * 10
 

@@ -8,7 +8,8 @@ from sklearn import config_context
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 
-from qrlearn._utils import brief, warn
+from qrlearn._utils import brief
+from qrlearn._warnings import warn
 
 
 def final_step(model: Any) -> Any:

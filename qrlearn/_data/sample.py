@@ -8,7 +8,8 @@ import numpy as np
 
 from qrlearn._data.start_stop import is_first, last_rows, numbered, successors
 from qrlearn._data.times import ROUNDING, restore_ties
-from qrlearn._utils import Array, counted, divide, held_warnings, warn
+from qrlearn._utils import Array, counted, divide
+from qrlearn._warnings import held_warnings, warn
 
 LOWER = "_lower"
 """The field in which a target that has been read keeps the lower bounds of its events."""

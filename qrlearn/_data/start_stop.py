@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, counted
+from qrlearn._warnings import warn
 
 # Rows look like start/stop data if this share of the late entries meet a censored row's end, beyond
 # what ties explain, and if that excess is this many standard deviations.

@@ -14,7 +14,8 @@ from qrlearn._data.intervals import from_bounds, intervals_refused, with_lower
 from qrlearn._data.sample import LOWER, structured
 from qrlearn._data.times import ROUNDING, read_times
 from qrlearn._data.vectors import SAS_ZERO, as_pandas, as_series, check_length
-from qrlearn._utils import Array, brief, counted, listing, warn
+from qrlearn._utils import Array, brief, counted, listing
+from qrlearn._warnings import warn
 
 _TIME_NAMES = ("time", "duration")
 _FIELDS = {"event": "event", "status": "event", "entry": "entry", "start": "entry"}

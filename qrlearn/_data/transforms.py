@@ -10,7 +10,8 @@ from scipy.interpolate import CubicSpline
 
 from qrlearn._data.columns import SCORING
 from qrlearn._data.options import check_count
-from qrlearn._utils import Array, counted, listing, warn
+from qrlearn._utils import Array, counted, listing
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning
 
 # These look at other rows, or work only inside formulaic's own model matrices.

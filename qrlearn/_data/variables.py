@@ -12,7 +12,8 @@ import pandas as pd
 
 from qrlearn._data.columns import ColumnCoder, level_numbers
 from qrlearn._data.transforms import Factor, namespace
-from qrlearn._utils import Array, counted, held_warnings, listing
+from qrlearn._utils import Array, counted, listing
+from qrlearn._warnings import held_warnings
 
 Columns = Mapping[str, pd.Series]
 

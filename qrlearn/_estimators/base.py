@@ -17,7 +17,8 @@ from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._parallel import Workers, one_blas_thread
 from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._survival.scoring import Outcomes, d2_stand_in, score_for_search, undefined
-from qrlearn._utils import Array, setting
+from qrlearn._utils import Array
+from qrlearn._warnings import setting
 from qrlearn.exceptions import NotIdentifiedError
 
 _Self = TypeVar("_Self", bound="BaseQRL")

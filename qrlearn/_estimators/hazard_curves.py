@@ -18,7 +18,8 @@ from qrlearn._inference.bootstrap import Bootstrap, percentile_intervals
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._survival.scoring import weighted_quantile
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, counted
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
 _MOST_CELLS = 2**25  # 256 MiB of curve values or of replicates

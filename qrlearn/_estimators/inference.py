@@ -23,7 +23,8 @@ from qrlearn._inference.results import HypothesisTest, Summary, annotated
 from qrlearn._inference.statistic import NO_EVIDENCE, Statistic
 from qrlearn._inference.variance import Influence
 from qrlearn._parallel import Workers, one_blas_thread
-from qrlearn._utils import Array, brief, held_warnings, listing, warn
+from qrlearn._utils import Array, brief, listing
+from qrlearn._warnings import held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 _LOW_LEVEL = 0.5  # an interval that is open on both sides even at this level says nothing

@@ -16,7 +16,8 @@ from qrlearn._data.reading import read_sample
 from qrlearn._data.routing import final_step
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Standardizer
-from qrlearn._utils import Array, counted, listing, warn
+from qrlearn._utils import Array, counted, listing
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
 
@@ -157,6 +158,10 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         if self._aliasing is None:
             return np.ones(len(X), bool)
         return self._aliasing.estimable(X) | np.isnan(X).any(axis=1)
+
+    def _with_stand_ins(self, X: Array) -> tuple[Array, Array]:
+        """Alter the coded rows for which `predict` would raise, and tell which those are."""
+        return X, np.zeros(len(X), bool)
 
     def _read(self, X: Array | None, y: Any, sample_weight: Any, *, coded: bool = False) -> Sample:
         sample = read_sample(y, sample_weight, X, coded=coded, t0=self._estimand.t0, intervals=True)

@@ -13,7 +13,8 @@ from qrlearn._data.sample import Sample
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._inference.bootstrap import Resampler
 from qrlearn._optimize.elastic_net import Design, ElasticNet, Loss, Validation, cross_validate
-from qrlearn._utils import Array, brief, counted, warn
+from qrlearn._utils import Array, brief, counted
+from qrlearn._warnings import warn
 from qrlearn.exceptions import NotIdentifiedError
 
 N_FOLDS = 5

@@ -62,13 +62,12 @@ class ModelView:
         """Fit, with a fit of the same data at an adjacent `t0` or quantile to start from."""
         return self.model._fit_near(neighbour, X, y, sample_weight)
 
-    def encode(self, X: Any) -> Array:
-        """Return the coded rows."""
-        return self.model._encode(X)
-
-    def estimable(self, coded: Array) -> Array:
-        """Tell which coded rows have a prediction that no aliased coefficient could change."""
-        return self.model._estimable(coded)
+    def predict_where_known(self, X: Any) -> tuple[Array, Array]:
+        """Return the predictions, nan for a row that the fit knows nothing of, and coded rows."""
+        coded = self.model._encode(X, any_rows=X is not None)
+        coded, replaced = self.model._with_stand_ins(coded)
+        estimates = self.model._predict(coded) if replaced.any() else self.model.predict(X)
+        return np.where(self.model._estimable(coded) & ~replaced, estimates, np.nan), coded
 
     def mean_log_likelihood(self, X: Any, y: Any, sample_weight: Any) -> float:
         """Score rows by their likelihood."""

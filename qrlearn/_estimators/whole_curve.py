@@ -13,7 +13,8 @@ from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._survival.moments import smooth_moments, step_moments, thin
-from qrlearn._utils import Array, first_of_each_kind, held_warnings, round_down, warn
+from qrlearn._utils import Array, round_down
+from qrlearn._warnings import first_of_each_kind, held_warnings, warn
 from qrlearn.exceptions import ExtrapolationWarning
 
 _BLOCK = 512  # rows whose curves are integrated at once

@@ -13,7 +13,8 @@ from qrlearn._data.sample import Sample
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, mahalanobis
 from qrlearn._parallel import Workers
-from qrlearn._utils import Array, finite_rows, held_warnings, warn
+from qrlearn._utils import Array, finite_rows
+from qrlearn._warnings import held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 _MOST_VALUES = 2**22  # replicates times quantities held at once: 32 MiB

@@ -13,7 +13,8 @@ from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.variance import Influence, cluster_totals, cluster_weight
 from qrlearn._parallel import Workers
 from qrlearn._survival.effective_size import whitening
-from qrlearn._utils import Array, counted, divide, finite_rows, warn
+from qrlearn._utils import Array, counted, divide, finite_rows
+from qrlearn._warnings import warn
 
 # With more clusters or degrees of freedom than the first, and more effective clusters than the
 # second, the correction is a few percent at most. The interval is then that of R's survival: the
@@ -168,6 +169,9 @@ class Studentized(Statistic):
     def profile_many(self, quantities: Quantities, points: Array) -> Array:
         plain = self.plain.profile_many(quantities, points)
         return self._joint(quantities).statistic(plain, len(quantities))
+
+    def stack_size(self, n_tested: int) -> int | None:
+        return self.plain.stack_size(n_tested)
 
     def standard_errors(self, quantities: Quantities) -> Array:
         return self.plain.standard_errors(quantities)

@@ -14,6 +14,7 @@ from qrlearn._compat import Stored
 from qrlearn._data.options import check_count
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
+from qrlearn._optimize.stacked import stacks
 from qrlearn._parallel import Workers
 from qrlearn._utils import Array, listing
 
@@ -62,8 +63,10 @@ class ConfidenceRegion(Stored):
         self.critical_value = critical_value(confidence_level, len(self.params))
         self.grid = self._axes(grid, workers)
         points = quantities.to_working(self._points())
-        blocks = [points[start : start + _BLOCK] for start in range(0, len(points), _BLOCK)]
-        values = workers.map(partial(profile_points, statistic, quantities), blocks, "Grid")
+        stacked = statistic.stack_size(len(quantities))
+        blocks = [points[rows] for rows in stacks(len(points), stacked or _BLOCK)]
+        task = partial(profile_points, statistic, quantities)
+        values = workers.map(task, blocks, "Grid", prefer="threads" if stacked else None)
         self.statistic = np.concatenate(values).reshape([len(axis) for axis in self.grid])
 
     def contains(self, point: Any) -> bool:

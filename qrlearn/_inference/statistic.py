@@ -87,6 +87,13 @@ class Statistic(ABC):
         """Return `profile` at each row of `points`."""
         return np.array([self.profile(quantities, point) for point in points])
 
+    def stack_size(self, n_tested: int) -> int | None:
+        """Return how many points `profile_many` takes in one pass of large array operations.
+
+        None if it has no such pass. Threads can share that work, and need no start-up.
+        """
+        return None
+
     def standard_errors(self, quantities: Quantities) -> Array:
         """Return the delta-method standard errors; inf for a quantity that has no gradient."""
         gradient = quantities.jacobian(self.estimate)

@@ -50,6 +50,18 @@ def independent_terms(values: Array, sampling: Sampling) -> tuple[Array, Array]:
     return totals, np.ones(len(totals))
 
 
+def stacked_covariance(influences: Array, sampling: Sampling) -> Array:
+    """Return `influence_covariance` of each of a stack: sets, by estimates, by rows."""
+    terms, weight = stacked_terms(influences, sampling)
+    return (terms * weight) @ terms.swapaxes(1, 2)
+
+
+def stacked_terms(values: Array, sampling: Sampling) -> tuple[Array, Array]:
+    """Return `independent_terms` of such a stack, in its shape."""
+    terms, weight = independent_terms(values.reshape(-1, values.shape[2]).T, sampling)
+    return terms.T.reshape(*values.shape[:2], -1), weight
+
+
 def cluster_totals(values: Array, sampling: Sampling) -> Array:
     """Return the weighted sum of the rows of each cluster, by the cluster's number."""
     assert sampling.cluster is not None

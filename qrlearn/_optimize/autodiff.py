@@ -187,7 +187,8 @@ def normal_cumulative_hazard(x: Array) -> Array:
 
 def _log_exprel_derivatives(x: Array, y: Array) -> tuple[Array, Array]:
     near, square = np.abs(x) < 0.05, x * x  # the closed forms cancel near 0: use the series there
-    inverse, reciprocal = 1 / np.where(near, 1.0, x), 1 / np.expm1(np.where(near, 1.0, x))
+    far = np.where(near, 1.0, x)
+    inverse, reciprocal = 1 / far, 1 / np.expm1(far)
     slope = 0.5 + x * (1 / 12 - square * (1 / 720 - square / 30240))
     curvature = 1 / 12 - square * (1 / 240 - square / 6048)
     return (

@@ -10,11 +10,10 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from qrlearn._optimize.newton import ARMIJO, MOST_BACKTRACKS
 from qrlearn._utils import Array
 
 _MOST_STEPS = 500  # a fit takes about ten, and a few more each time its working set doubles
-_MOST_BACKTRACKS = 30  # each cuts the step to a third, which ends at rounding error
-_ARMIJO = 1e-4  # the share of the promised gain that a step must deliver: the usual value
 _JITTER = 1e-10  # of the mean curvature: lets a lasso pass through columns that are collinear
 _FIRST_COLUMNS = 20  # of a lasso's working set
 # What a further step may still promise, in units of the loss, to which each event adds about 1.
@@ -153,10 +152,10 @@ class ElasticNet:
     def _move(self, step: Array, before: float, gain: float, l1: Array, l2: Array) -> bool:
         """Take as much of the step as lowers the objective, and tell whether any does."""
         change = self.design.columns @ step
-        for length in 3.0 ** -np.arange(_MOST_BACKTRACKS):
+        for length in 3.0 ** -np.arange(MOST_BACKTRACKS):
             point, predictor = self.point + length * step, self.predictor + length * change
             value, slope = self.loss.evaluate(predictor)
-            if self._objective(value, point, l1, l2) < before - _ARMIJO * length * gain:
+            if self._objective(value, point, l1, l2) < before - ARMIJO * length * gain:
                 self.point, self.predictor, self.value, self.slope = point, predictor, value, slope
                 return True
         return False

@@ -10,10 +10,10 @@ from qrlearn._utils import Array
 Objective = Callable[[Array], tuple[float, Array, Array]]
 """Maps parameters to the value, the gradient and the information (minus the Hessian)."""
 
+ARMIJO = 1e-4  # the share of the promised gain that a step must deliver: the usual value
+MOST_BACKTRACKS = 30  # each cuts the step to a third, which ends at rounding error
 _LONGEST_STEP = 4.0  # parameters are standardised, so this is already far
 _SHORTEST_DIVERGENCE = 1e-4  # a strong effect of a rare group moves in steps not much longer
-_MOST_BACKTRACKS = 30  # each cuts the step to a third, which ends at rounding error
-_ARMIJO = 1e-4  # the share of the promised gain that a step must deliver: the usual value
 _STALLED = 1e5  # in tolerances: a search that ends with this much left to gain found no maximum
 _MOST_REFINEMENTS = 8  # from a pilot's fit each gains a digit or more
 _CONTRACTION = 0.25  # of the gain: where steps shrink more slowly, Newton's are worth their price
@@ -75,11 +75,11 @@ def maximize(
         else:
             settled_size = size
         length = min(1.0, min(radius, max(_LONGEST_STEP, np.abs(point).max())) / size)
-        for _ in range(_MOST_BACKTRACKS):
+        for _ in range(MOST_BACKTRACKS):
             trial = point + length * step
             trial = trial if retract is None else retract(trial)
             found = _evaluate(objective, trial)
-            if found[0] >= value + _ARMIJO * length * gain - 1e-14 * abs(value):
+            if found[0] >= value + ARMIJO * length * gain - 1e-14 * abs(value):
                 break
             length /= 3
         else:

@@ -4,13 +4,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qrlearn._utils import Array
+from qrlearn._optimize.newton import ARMIJO
+from qrlearn._utils import Array, blocks
 
 StackedObjective = Callable[[Array, Array], tuple[Array, Array, Array]]
 """Maps the points of some problems, and their numbers, to the values, gradients and Hessians."""
 
+_HEAP_CELLS = 3 * 2**20  # 24 MiB: glibc does not follow sizes above 32
 _MOST_EVALUATIONS = 15  # from a fair start Newton needs about four
-_ARMIJO = 1e-4  # the share of the promised gain that a step must deliver: the usual value
+
+
+def stacks(n_problems: int, size: int) -> list[slice]:
+    """Split the problems into stacks of at most `size`."""
+    # Once glibc has freed an array this large it keeps as much memory at hand. Otherwise it returns
+    # each stack's arrays to the system, and a third of the time goes on fetching them again.
+    if n_problems > size:
+        np.empty(_HEAP_CELLS)
+    return blocks(n_problems, size)
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -48,7 +58,7 @@ def minimize_each(
         trials = points[active] + lengths[active, None] * steps[active]
         with np.errstate(all="ignore"):
             value, gradient, hessian = objective(trials, active)
-            is_lower = value < values[active] - _ARMIJO * (lengths * gains)[active]
+            is_lower = value < values[active] - ARMIJO * (lengths * gains)[active]
         moved = active[is_lower]
         lengths[active] = np.where(is_lower, 1.0, lengths[active] / 3)
         points[moved], values[moved] = trials[is_lower], value[is_lower]

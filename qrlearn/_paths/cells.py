@@ -14,7 +14,8 @@ from qrlearn._data.vectors import as_series
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._estimators.view import ModelView
 from qrlearn._survival.scoring import weighted_quantile
-from qrlearn._utils import Array, Note, Notes, held_warnings, warn
+from qrlearn._utils import Array
+from qrlearn._warnings import Note, Notes, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 MOST_CELLS = 1000  # each keeps a fitted model, with its rows

@@ -32,15 +32,8 @@ from qrlearn._paths.drawing import AtRisk, Curve, draw_paths
 from qrlearn._paths.fitting import fit_path
 from qrlearn._paths.path import ResidualLifePath
 from qrlearn._paths.table import ResidualLifeTable
-from qrlearn._utils import (
-    Array,
-    Notes,
-    first_of_each_kind,
-    held_warnings,
-    listing,
-    relay_labelled,
-    warn,
-)
+from qrlearn._utils import Array, listing
+from qrlearn._warnings import Notes, first_of_each_kind, held_warnings, relay_labelled, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 _SCALE_LEVEL = 0.8  # of the intervals that give the scale: low enough that they are seldom open

@@ -25,7 +25,8 @@ from qrlearn._parallel import Workers
 from qrlearn._paths.bands import sidak_level
 from qrlearn._paths.cells import Cell, fit_chain, head_counts, read_grid, report
 from qrlearn._paths.path import ResidualLifePath
-from qrlearn._utils import brief, held_warnings
+from qrlearn._utils import brief
+from qrlearn._warnings import held_warnings
 from qrlearn.exceptions import NotIdentifiedError
 
 _CHAIN = 4  # cells that share warm starts; fixed, so that n_jobs cannot change a result

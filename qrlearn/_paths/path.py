@@ -17,7 +17,8 @@ from qrlearn._parallel import Workers, one_blas_thread
 from qrlearn._paths.bands import band_level, correlations
 from qrlearn._paths.cells import Cell, report
 from qrlearn._paths.drawing import AtRisk, Curve, draw_paths, panels, residual_life_label
-from qrlearn._utils import Array, Notes, held_warnings, listing, warn
+from qrlearn._utils import Array, listing
+from qrlearn._warnings import Notes, held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 
@@ -148,10 +149,9 @@ class ResidualLifePath(Stored):
             Like ``to_frame``, with ``row`` (a data frame's index, or the position) for
             ``parameter``. The ends are sorted along the quantiles, as the predictions are.
         """
-        estimates, coded = self._predict(X)
-        quantities = [view.predictions(coded) for view in self._views]
+        estimates, quantities = self._predict(X)
         values = self._uncrossed(self._with_ends(estimates, ~np.isnan(estimates), quantities))
-        labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(coded))
+        labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(values))
         return self._tabulate("row", labels.to_flat_index(), values)
 
     @public_call
@@ -262,19 +262,19 @@ class ResidualLifePath(Stored):
             )
         return axes[0] if together else np.array(axes, dtype=object)
 
-    def _predict(self, X: Any) -> tuple[Array, Array]:
-        """Return each fitted model's predictions, and the coded rows."""
+    def _predict(self, X: Any) -> tuple[Array, list[Quantities]]:
+        """Return each fitted model's predictions, as numbers and as quantities."""
         if self._preprocessing is not None and X is not None:
             X = self._preprocessing.transform(for_any_model(X))
-        with held_warnings():
-            coded = self._views[0].encode(X)
-        estimates, notes = [], []
+        estimates, quantities, notes = [], [], []
         for view in self._views:
             with held_warnings() as raised:
-                estimates.append(np.where(view.estimable(coded), view.model.predict(X), np.nan))
+                values, coded = view.predict_where_known(X)
+            estimates.append(values)
+            quantities.append(view.predictions(coded))
             notes.append(raised)
         report(self._labels, notes)
-        return np.array(estimates), coded
+        return np.array(estimates), quantities
 
     def _correlations(self, quantities: Sequence[Quantities]) -> list[Array]:
         with held_warnings(), one_blas_thread():
@@ -292,8 +292,7 @@ class ResidualLifePath(Stored):
 
     def _pointwise(self) -> pd.DataFrame:
         """Tabulate the residual life of a model without covariates, at no cost for a band."""
-        estimates, coded = self._predict(None)
-        quantities = [view.predictions(coded) for view in self._views]
+        estimates, quantities = self._predict(None)
         levels = np.array([[self.confidence_level]])
         values = self._at_levels(estimates, ~np.isnan(estimates), quantities, levels)
         return pd.DataFrame(self._uncrossed(values).reshape(-1, 3), columns=COLUMNS[:3])

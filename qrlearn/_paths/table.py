@@ -19,7 +19,7 @@ from qrlearn._inference.results import Summary, annotated
 from qrlearn._parallel import Workers
 from qrlearn._paths.cells import MOST_CELLS, Cell, fit_chain, head_counts, read_grid, report
 from qrlearn._paths.drawing import residual_life_label
-from qrlearn._utils import held_warnings, warn
+from qrlearn._warnings import held_warnings, warn
 from qrlearn.exceptions import NotIdentifiedError
 
 

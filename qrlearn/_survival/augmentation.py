@@ -13,7 +13,7 @@ distribution function has the true one for its mean (Robins and Rotnitzky, 1992)
 All times are logs of the time since t0.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,13 +21,13 @@ import numpy as np
 
 from qrlearn._survival.censoring import KaplanMeierCensoring, fit_working_model
 from qrlearn._survival.risk import RiskTable, column_blocks, scale_rows, sum_beyond, sum_by
-from qrlearn._utils import Array, divide
+from qrlearn._utils import Array, blocks, divide
 
 LEAST_OBSERVED = 0.1  # no row stands for more than ten; the outcome's model supplies the rest
 
 _N_NODES = 32  # where A is tabulated. If the weights are right, any number leaves it unbiased
 _EVEN_SHARE = 0.15  # of the nodes are spread evenly, so that no gap in the data is left bare
-_BLOCK = 1024  # rows at a time, so that a block of curves stays in cache
+CURVE_ROWS = 1024  # rows at a time, so that a block of curves stays in cache
 _SINGLE_PRECISION = 2**17  # rows: from here on a table is large, and its rounding averages out
 _ENTRY_ROUNDS = 5  # of the fixed point for the entry times, which settles to a percent by then
 _NUDGE = 1e-9  # keeps a computed time after the tie that it equals
@@ -44,11 +44,6 @@ def choose_nodes(first: float, last: float, samples: list[Array], weight: Array)
     return np.interp(np.linspace(share[0], share[-1], _N_NODES), share, fine)
 
 
-def blocks(n_rows: int, size: int = _BLOCK) -> Iterator[slice]:
-    """Split the rows, so that no step holds several tables of rows by nodes."""
-    return (slice(start, start + size) for start in range(0, n_rows, size))
-
-
 class RowCurves:
     """A function of time for each row: linear between the nodes, and level outside them.
 
@@ -62,13 +57,13 @@ class RowCurves:
         kind = np.float64 if n_rows < _SINGLE_PRECISION else np.float32
         self._sums = np.empty((n_rows, len(nodes) + 1), dtype=kind)
         adding = np.triu(np.ones((len(nodes), len(nodes) + 1)), 1) * self._width[:, None]
-        for rows in blocks(n_rows):
+        for rows in blocks(n_rows, CURVE_ROWS):
             self._sums[rows] = values(rows).T @ adding
 
     def at(self, times: Array) -> tuple[Array, Array, Array]:
         """Return each row's integral, value and slope at its own entry, or row, of `times`."""
         found = np.empty((3, *times.T.shape))
-        for rows in blocks(len(times), 8 * _BLOCK):
+        for rows in blocks(len(times), 8 * CURVE_ROWS):
             own = times[rows].T
             within, cell, before, left, slope = self._locate(rows, own)
             ahead = within - self.nodes.take(cell)
@@ -80,7 +75,7 @@ class RowCurves:
     def value(self, times: Array) -> Array:
         """Return the values alone."""
         found = np.empty(times.T.shape)
-        for rows in blocks(len(times), 8 * _BLOCK):
+        for rows in blocks(len(times), 8 * CURVE_ROWS):
             within, cell, _, left, slope = self._locate(rows, times[rows].T)
             found[..., rows] = left + slope * (within - self.nodes.take(cell))
         return found.T
@@ -101,7 +96,7 @@ class RowCurves:
 
     def mean(self, weight: Array) -> "RowCurves":
         """Return the one curve that is the rows' weighted mean."""
-        total = sum(weight[rows] @ self._sums[rows] for rows in blocks(len(weight)))
+        total = sum(weight[rows] @ self._sums[rows] for rows in blocks(len(weight), CURVE_ROWS))
         values = np.diff(total) / self._width / weight.sum()
         return RowCurves(self.nodes, 1, lambda _: values[:, None])
 
@@ -191,7 +186,7 @@ class Augmentation:
         self._sampled = np.empty(len(weight))
         for _ in range(_ENTRY_ROUNDS):
             scheduled, expected = seen / chance, np.zeros(size + 1)
-            for rows in blocks(len(weight)):
+            for rows in blocks(len(weight), CURVE_ROWS):
                 lasting = self._outlook(rows).lasting.cumprod(axis=0)
                 edges = np.vstack([np.ones(lasting.shape[1]), lasting, lasting[-1]])
                 midway = np.maximum((edges[:-1] + edges[1:]) / 2, LEAST_OBSERVED**2)
@@ -293,7 +288,7 @@ class Augmentation:
         of_censoring = _Derivative(self.censoring, self.nodes, factor, columns)
         of_outcomes = [_Derivative(model, self.times, factor, columns) for model in self.outcomes]
         by_own, by_nodes = self.jump * own, np.empty(len(own))
-        for rows in blocks(len(own)):
+        for rows in blocks(len(own), CURVE_ROWS):
             outlook, (at_risk, is_free) = self._outlook(rows), self._at_risk(rows)
             carried, lasting = self._carried(rows, at_risk, outlook), outlook.lasting
             counted = by_cell(rows).repeat(2, axis=0)

@@ -10,7 +10,8 @@ import numpy as np
 from qrlearn._data.sample import Sample
 from qrlearn._data.start_stop import numbered
 from qrlearn._survival.risk import RiskTable, gram, scale_rows, sum_by
-from qrlearn._utils import Array, divide, held_warnings
+from qrlearn._utils import Array, divide
+from qrlearn._warnings import held_warnings
 
 _NEGLIGIBLE = 1e-9  # of the largest eigenvalue, or of a cumulative hazard: rounding
 

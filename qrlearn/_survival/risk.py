@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from qrlearn._utils import Array
+from qrlearn._utils import Array, blocks
 
 _BLOCK = 4096  # rows at a time, which stay in cache
+_FEW_COLUMNS = 16
 _MOST_CELLS = 2**20  # 8 MB, of which a few copies do not matter
 _OUT_OF_CACHE = 2**15  # values; from here on, the random reads of an indirect sort dominate
 
@@ -16,6 +17,10 @@ def sum_by(index: Array, values: Array, size: int) -> Array:
     """Add up the rows of `values` that share an index."""
     if values.ndim == 1:
         return np.bincount(index, values, size).astype(float, copy=False)
+    if len(values) < _BLOCK and values.shape[1] > _FEW_COLUMNS:  # one long call for many short ones
+        cells = (index + size * np.arange(values.shape[1])[:, None]).ravel()
+        sums = sum_by(cells, values.T.ravel(), size * values.shape[1])
+        return sums.reshape(values.shape[1], size).T
     sums = np.empty((size, values.shape[1]), order="F")
     for j in range(values.shape[1]):
         sums[:, j] = np.bincount(index, values[:, j], size)
@@ -46,8 +51,7 @@ def take_rows(values: Array, index: Array) -> Array:
 
 def column_blocks(values: Array) -> list[slice]:
     """Split the columns of a large matrix, for work that makes several copies of what it gets."""
-    width = max(1, _MOST_CELLS // len(values))
-    return [slice(start, start + width) for start in range(0, values.shape[1], width)]
+    return blocks(values.shape[1], max(1, _MOST_CELLS // len(values)))
 
 
 def gram(values: Array, weight: Array) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 from qrlearn._data.sample import Sample
 from qrlearn._survival.censoring import Censoring, fit_censoring
 from qrlearn._survival.curve import TOUCH
-from qrlearn._utils import Array, divide, held_warnings, warn
+from qrlearn._utils import Array, divide
+from qrlearn._warnings import held_warnings, warn
 
 _ADVICE = "Use larger folds, EventStratifiedKFold or an earlier t0."
 

@@ -12,7 +12,8 @@ from qrlearn._data import options
 from qrlearn._docstrings import fill_docstring
 from qrlearn._inference.bootstrap import draw_seed
 from qrlearn._parallel import Workers
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array
+from qrlearn._warnings import warn
 from qrlearn.design._formulas import classical_events, formula_power
 from qrlearn.design._result import StudyDesign
 from qrlearn.design._scenario import Scenario

@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 from scipy.special import exprel
 
 from qrlearn._data import options
-from qrlearn._utils import Array, brief, warn
+from qrlearn._utils import Array, brief
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 
 

@@ -9,7 +9,8 @@ from qrlearn._comparison import compare_groups
 from qrlearn._data.target import make_target
 from qrlearn._estimators.inference import InferenceMixin
 from qrlearn._parallel import Workers
-from qrlearn._utils import Array, held_warnings, warn
+from qrlearn._utils import Array
+from qrlearn._warnings import held_warnings, warn
 from qrlearn.design._scenario import Scenario
 from qrlearn.exceptions import NotIdentifiedError
 

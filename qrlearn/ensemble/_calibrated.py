@@ -28,7 +28,8 @@ from qrlearn._estimators.whole_curve import (
     warn_beyond_follow_up,
 )
 from qrlearn._inference.bootstrap import draw_seed
-from qrlearn._utils import Array, brief, counted, held_warnings, round_down, setting, warn
+from qrlearn._utils import Array, brief, counted, round_down
+from qrlearn._warnings import held_warnings, setting, warn
 from qrlearn.ensemble._boosted import BoostedQRL
 from qrlearn.ensemble._held_out import Fold, hazards_by_row, level_of, recalibrate
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qrlearn._data.sample import Sample
-from qrlearn._survival.augmentation import blocks
+from qrlearn._survival.augmentation import CURVE_ROWS
 from qrlearn._survival.risk import RiskTable, running_sum
-from qrlearn._utils import Array, divide
+from qrlearn._utils import Array, blocks, divide
 
 _TIE_ROUNDS = 4  # of the baseline's fixed point: each gains a digit unless nearly all fail at once
 _SMALL_HAZARD = 1e-4  # below this, the series of `_spent` is exact to rounding
@@ -123,7 +123,7 @@ def thinned_episodes(
         wanted = most / 2 * (1 / n_others + divide(expected(row, piece), total))
         return np.where(others[row, piece], np.minimum(wanted, 1.0), 1.0)
 
-    for block in blocks(len(kept)):
+    for block in blocks(len(kept), CURVE_ROWS):
         row, piece = np.nonzero(kept[block])
         row += block.start
         kept[row, piece] = rng.random(len(row)) < chance(row, piece)

@@ -9,10 +9,9 @@ from qrlearn._data.censoring import candidates, working_covariates
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Standardizer
 from qrlearn._estimators.whole_curve import WholeCurveMixin
-from qrlearn._survival.augmentation import blocks
 from qrlearn._survival.censoring import KaplanMeierCensoring, fit_censoring
 from qrlearn._survival.effective_size import subject_weight
-from qrlearn._utils import Array
+from qrlearn._utils import Array, blocks
 from qrlearn.ensemble._recalibration import MOST_HAZARD, Recalibration, Residuals
 
 _JUST_BEFORE = 1 - 1e-9  # of a time: clears the margin by which curves catch a jump

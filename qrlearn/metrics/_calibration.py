@@ -16,7 +16,8 @@ from qrlearn._inference.statistic import critical_value
 from qrlearn._inference.variance import cluster_weight, influence_covariance
 from qrlearn._survival.robust_scoring import RobustOutcomes
 from qrlearn._survival.scoring import cut_at_horizon, reliable_until, weighted_quantile
-from qrlearn._utils import Array, brief, counted, warn
+from qrlearn._utils import Array, brief, counted
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.metrics._evaluation import Evaluation
 

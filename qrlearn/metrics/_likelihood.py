@@ -8,7 +8,7 @@ from qrlearn._data.columns import SCORING
 from qrlearn._data.routing import AsksForWeights, last_step
 from qrlearn._estimators.base import BaseQRL
 from qrlearn._estimators.view import ModelView
-from qrlearn._utils import setting
+from qrlearn._warnings import setting
 
 
 class LikelihoodScorer(AsksForWeights, Stored):

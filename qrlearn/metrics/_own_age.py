@@ -10,7 +10,8 @@ from qrlearn._data.columns import as_table
 from qrlearn._data.reading import read_sample
 from qrlearn._data.routing import last_step
 from qrlearn._data.start_stop import last_rows
-from qrlearn._utils import Array, held_warnings
+from qrlearn._utils import Array
+from qrlearn._warnings import held_warnings
 
 
 def entry_times(target: Array) -> Array:

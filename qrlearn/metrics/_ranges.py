@@ -10,7 +10,8 @@ from qrlearn._data.calls import public_call
 from qrlearn._data.options import check_choice, check_probabilities
 from qrlearn._data.vectors import as_pandas
 from qrlearn._survival.scoring import undefined
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, counted
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning
 from qrlearn.metrics._calibration import shares_of
 from qrlearn.metrics._evaluation import Evaluation, read_predictions

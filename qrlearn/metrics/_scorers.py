@@ -15,7 +15,8 @@ from qrlearn._data.target import read_target
 from qrlearn._estimators.inputs import Estimand
 from qrlearn._estimators.view import ModelView
 from qrlearn._survival.scoring import d2_stand_in, score_for_search
-from qrlearn._utils import brief, held_warnings, setting
+from qrlearn._utils import brief
+from qrlearn._warnings import held_warnings, setting
 from qrlearn.exceptions import ExtrapolationWarning
 from qrlearn.metrics._own_age import forecast_times, predict_at, predict_quantiles_at, with_ages
 from qrlearn.metrics._ranges import SCORED_QUANTILES, integrated_pinball_loss

@@ -30,17 +30,8 @@ from qrlearn._shared_state import captured_warnings
 from qrlearn._survival.censoring import depends_on
 from qrlearn._survival.risk import RiskTable
 from qrlearn._survival.scoring import UndefinedScoreWarning
-from qrlearn._utils import (
-    Array,
-    Note,
-    Notes,
-    brief,
-    counted,
-    held_warnings,
-    listing,
-    relay_labelled,
-    warn,
-)
+from qrlearn._utils import Array, brief, counted, listing
+from qrlearn._warnings import Note, Notes, held_warnings, relay_labelled, warn
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.metrics import concordance_index, d2_pinball_score, make_scorer, pinball_loss
 from qrlearn.metrics._likelihood import LikelihoodScorer, log_likelihood_scorer

@@ -15,7 +15,8 @@ from qrlearn._data.options import check_choice, check_count
 from qrlearn._data.target import read_target
 from qrlearn._data.vectors import check_length
 from qrlearn._docstrings import fill_docstring
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, counted
+from qrlearn._warnings import warn
 
 
 class EventStratifiedKFold(StoredOptions, BaseCrossValidator):

@@ -19,15 +19,8 @@ from qrlearn._inference.step_test import plain_test, score_test
 from qrlearn._inference.variance import Influence
 from qrlearn._parallel import Workers
 from qrlearn._survival.curve import TOUCH, Curve
-from qrlearn._utils import (
-    Array,
-    counted,
-    divide,
-    first_of_each_kind,
-    held_warnings,
-    round_down,
-    warn,
-)
+from qrlearn._utils import Array, counted, divide, round_down
+from qrlearn._warnings import first_of_each_kind, held_warnings, warn
 
 _LEAST_SURVIVAL = 1e-3  # below this, conditioning on a later time would cost too many digits
 

@@ -15,11 +15,10 @@ from scipy.sparse import csc_array
 
 from qrlearn._data import options
 from qrlearn._data.sample import Sample, Sampling
-from qrlearn._survival.augmentation import blocks
 from qrlearn._survival.curve import TOUCH, Curve
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._survival.risk import RiskTable, distinct_values, running_sum, sorting_order
-from qrlearn._utils import Array, brief, divide, listing
+from qrlearn._utils import Array, blocks, brief, divide, listing
 
 _NEIGHBOURS = np.arange(-1, 3)  # centres are half a bandwidth apart
 _ROUNDING = 1e-9  # a kernel weight below this is a row on the window's very edge

@@ -13,7 +13,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from qrlearn._data.sample import Sample
 from qrlearn._survival.risk import distinct_values
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array
+from qrlearn._warnings import warn
 from qrlearn.nonparametric._interval_information import Information, cell_sums, run_sums, running
 
 _TOLERANCE = 1e-13  # of the events' weight: the gain in log-likelihood that is left at the end

@@ -28,7 +28,8 @@ from qrlearn._inference.statistic import Statistic
 from qrlearn._inference.variance import Influence
 from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._survival.scoring import weighted_quantile
-from qrlearn._utils import Array, counted, listing, warn
+from qrlearn._utils import Array, counted, listing
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.nonparametric._beran import choose_bandwidth, read_bandwidth, read_marker
 from qrlearn.nonparametric._local_curves import FixedWindows, LocalCurves, RankWindows

@@ -4,7 +4,8 @@ import numpy as np
 
 from qrlearn._survival.curve import Curve
 from qrlearn._survival.incidence import IncidenceCurve
-from qrlearn._utils import counted, warn
+from qrlearn._utils import counted
+from qrlearn._warnings import warn
 
 _FEW_ROWS = 5  # one event among fewer rows takes a quarter or more off the curve
 _UNWATCHED_SHARE = 0.05  # of the residual life: a shorter gap can bias it only by about as much

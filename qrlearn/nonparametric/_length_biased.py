@@ -4,7 +4,7 @@ from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
 from qrlearn._estimators.whole_curve import SurvivalFunctionMixin
 from qrlearn._inference.statistic import critical_value
-from qrlearn._utils import warn
+from qrlearn._warnings import warn
 from qrlearn.nonparametric._base import CurveQRL
 from qrlearn.nonparametric._huang_qin import LengthBiasedCurve, require_entry
 from qrlearn.nonparametric._late_entry import check_late_entry

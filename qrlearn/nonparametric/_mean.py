@@ -16,7 +16,8 @@ from qrlearn._inference.statistic import Statistic, Wald
 from qrlearn._inference.variance import Influence, influence_covariance
 from qrlearn._survival.curve import TOUCH
 from qrlearn._survival.incidence import IncidenceCurve
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array
+from qrlearn._warnings import warn
 from qrlearn.nonparametric._interval_mean import IntervalMean
 from qrlearn.nonparametric._late_entry import check_late_entry
 from qrlearn.nonparametric._restricted_mean import RestrictedMean

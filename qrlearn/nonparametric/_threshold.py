@@ -24,7 +24,8 @@ from qrlearn._inference.variance import (
 )
 from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._survival.risk import distinct_values
-from qrlearn._utils import Array, brief, counted, warn
+from qrlearn._utils import Array, brief, counted
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.nonparametric._base import unreached_message
 from qrlearn.nonparametric._beran import BeranCurve, choose_bandwidth, read_bandwidth, read_marker

@@ -23,7 +23,8 @@ from qrlearn._inference.statistic import Statistic, critical_value
 from qrlearn._inference.variance import Influence
 from qrlearn._optimize.newton import Optimum
 from qrlearn._survival.effective_size import subject_weight
-from qrlearn._utils import Array, counted, listing, warn
+from qrlearn._utils import Array, counted, listing
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.parametric._adjusted import Adjusted
 from qrlearn.parametric._hazard import Hazard

@@ -11,7 +11,8 @@ from qrlearn._estimators.whole_curve import (
     CumulativeIncidenceMixin,
 )
 from qrlearn._optimize.newton import Optimum
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array
+from qrlearn._warnings import warn
 from qrlearn.parametric._base import MaximumLikelihoodQRL
 from qrlearn.parametric._catalogue import choose_distribution
 from qrlearn.parametric._hazard import Hazard

@@ -1,13 +1,14 @@
 """Maximising the likelihood of several causes, from fits of one cause at a time."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from qrlearn._optimize.newton import Optimum
-from qrlearn._utils import Array
+from qrlearn._utils import Array, blocks
 from qrlearn.parametric._incidence import Direct
-from qrlearn.parametric._likelihood import Expansion, LogLikelihood
+from qrlearn.parametric._likelihood import BLOCK, Expansion, LogLikelihood
 from qrlearn.parametric._outcome import Lifetime
 
 _POLE = 1e-6  # a survival at entry this small has been driven there by the search
@@ -26,30 +27,32 @@ def fit_causes(likelihood: LogLikelihood) -> tuple[LogLikelihood, list[Optimum]]
         return likelihood, _fit(likelihood)
     pilot = likelihood.pilot()
     rough = None if pilot is None else _fit(pilot)
-    if pilot is None or rough is None or _is_coherent(pilot, rough[0].point, _BEYOND_DOUBT):
+    nearly = None
+    if pilot is None or rough is None or _excess(pilot, rough[0].point) <= _BEYOND_DOUBT:
         optima = _fit(likelihood, rough)
-        if _is_coherent(likelihood, optima[0].point):
+        # An excess within sampling error leaves the published fit alone.
+        if (excess := _excess(likelihood, optima[0].point)) <= 1:
             return likelihood, optima
+        if pilot is not None and excess <= _BEYOND_DOUBT:
+            nearly = optima  # a better start than a new pilot
     # This weight holds the excess to a small fraction of a standard error.
     likelihood = likelihood.replace(model=replace(model, penalty=100 * likelihood.weight.sum()))
-    return likelihood, _fit(likelihood)
+    return likelihood, _fit(likelihood, nearly)
 
 
-def _is_coherent(likelihood: LogLikelihood, point: Array, margin: float = 1.0) -> bool:
-    """Tell whether the incidences stay below 1, but for `margin` times their sampling error."""
-    excess = _survival(likelihood, likelihood.log_time, point) < 0
+def _excess(likelihood: LogLikelihood, point: Array) -> float:
+    """Return the weight of the rows whose incidences pass 1, over its sampling error."""
     # A late entrant's event is divided by its survival at entry, so the likelihood has a pole
     # where that is 0. A search that ends there has found nothing.
     entry = likelihood.log_entry
-    pole = entry is not None and _survival(likelihood, entry, point).min() < _POLE
-    # An excess at a share of the events within sampling error leaves the published fit alone.
-    return bool(
-        likelihood.weight @ excess <= margin * np.sqrt(likelihood.n_events) / 2 and not pole
-    )
+    if entry is not None and _survival(likelihood, entry, point).min() < _POLE:
+        return np.inf
+    is_over = _survival(likelihood, likelihood.log_time, point) < 0
+    return float(likelihood.weight @ is_over / (np.sqrt(likelihood.n_events) / 2))
 
 
 def _fit(likelihood: LogLikelihood, rough: list[Optimum] | None = None) -> list[Optimum]:
-    """Maximise. A large direct likelihood starts from `rough`, the fit of its pilot."""
+    """Maximise. A large direct likelihood starts from `rough`, by default its pilot's fit."""
     model = likelihood.model
     pilot = likelihood.pilot() if isinstance(model, Direct) else None
     rough = rough or ([] if pilot is None else _fit(pilot))
@@ -169,4 +172,6 @@ def _lower_levels(likelihood: LogLikelihood, start: Array) -> Array:
 
 def _survival(likelihood: LogLikelihood, log_time: Array, params: Array) -> Array:
     assert isinstance(likelihood.model, Direct)
-    return likelihood.model.survival(log_time, likelihood.layout.inputs(params, likelihood.design))
+    survival, inputs = likelihood.model.survival, partial(likelihood.layout.inputs, params)
+    parts = blocks(len(log_time), BLOCK)
+    return np.concatenate([survival(log_time[r], inputs(likelihood.design[r])) for r in parts])

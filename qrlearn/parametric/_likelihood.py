@@ -14,7 +14,7 @@ from qrlearn._utils import Array
 from qrlearn.parametric._location_scale import LocationScale
 from qrlearn.parametric._outcome import OutcomeModel
 
-_BLOCK = 8192  # rows at a time, so that the derivatives stay in cache
+BLOCK = 8192  # rows at a time, so that the derivatives stay in cache
 _PILOT = 4096  # a large sample starts from the fit to about this many rows
 _FIRST_HEAT = 50  # iterations that each of several starts gets; only the best goes on
 _RIVAL = 10.0  # a maximum this far below the best cannot matter to an interval
@@ -153,7 +153,7 @@ class LogLikelihood:
         """Return `derivatives` by their closed form, one hazard at a time."""
         size, width = len(params), len(params) // len(self.model.hazards)
         value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
-        starts = range(0, len(self.event), 2 * _BLOCK)  # it keeps few arrays, so more rows fit
+        starts = range(0, len(self.event), 2 * BLOCK)  # it keeps few arrays, so more rows fit
         for (number, hazard), start in product(enumerate(self.model.hazards), starts):
             own, rows = (
                 slice(number * width, (number + 1) * width),
@@ -280,8 +280,8 @@ class LogLikelihood:
         return replace(self.layout, places=tuple(wider))
 
     def _blocks(self, params: Array) -> Iterator[tuple[Array, Array, HyperDual]]:
-        for start in range(0, len(self.event), _BLOCK):
-            part = self.take(slice(start, start + _BLOCK)) if len(self.event) > _BLOCK else self
+        for start in range(0, len(self.event), BLOCK):
+            part = self.take(slice(start, start + BLOCK)) if len(self.event) > BLOCK else self
             design, levels = part.design, []
             if self._variables != self.layout:
                 design = np.vstack([design.T, np.ones(len(design))]).T

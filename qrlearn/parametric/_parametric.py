@@ -12,7 +12,8 @@ from qrlearn._estimators.whole_curve import (
 )
 from qrlearn._inference.statistic import Statistic
 from qrlearn._optimize.newton import Optimum
-from qrlearn._utils import Array, counted, warn
+from qrlearn._utils import Array, counted
+from qrlearn._warnings import warn
 from qrlearn.exceptions import NotIdentifiedError
 from qrlearn.parametric._base import MaximumLikelihoodQRL
 from qrlearn.parametric._catalogue import choose_distribution

@@ -14,7 +14,7 @@ import numpy as np
 
 from qrlearn._inference.quantities import Quantities
 from qrlearn._optimize.autodiff import HyperDual
-from qrlearn._utils import Array
+from qrlearn._utils import Array, blocks
 from qrlearn.parametric._hazard import Inputs
 from qrlearn.parametric._likelihood import Layout
 from qrlearn.parametric._outcome import FOREVER, OutcomeModel
@@ -54,7 +54,7 @@ class RowQuantities(Quantities):
         """Split the quantities into runs of a bounded size."""
         if len(self) <= size:
             return [self]
-        return [self.take(slice(start, start + size)) for start in range(0, len(self), size)]
+        return [self.take(some) for some in blocks(len(self), size)]
 
     def inputs(self, params: Array) -> list[Any]:
         """Return the inputs of the rows."""

@@ -16,7 +16,8 @@ from qrlearn._inference.bootstrap import Bootstrap, percentile_intervals
 from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._survival.incidence import IncidenceCurve
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.nonparametric._mixture.posterior import Posterior
 from qrlearn.nonparametric._mixture.sampler import run_chain, split_rhat

@@ -16,7 +16,8 @@ from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.variance import Influence
 from qrlearn._survival.partial_likelihood import fit_from_pilot
 from qrlearn._survival.risk import RiskTable, sorting_order
-from qrlearn._utils import Array, listing, warn
+from qrlearn._utils import Array, listing
+from qrlearn._warnings import warn
 from qrlearn.semiparametric._hazards.model import HazardFit
 from qrlearn.semiparametric._hazards.wald import CurveWald
 

@@ -184,6 +184,9 @@ class CoxQRL(
     def _estimable(self, X: Array) -> Array:
         return super()._estimable(X if self._strata is None else self._strata.covariates(X))
 
+    def _with_stand_ins(self, X: Array) -> tuple[Array, Array]:
+        return super()._with_stand_ins(X) if self._strata is None else self._strata.stand_ins(X)
+
     def _no_effect(self) -> dict[str, float]:
         return dict.fromkeys(self.params_.index, 0.0)
 

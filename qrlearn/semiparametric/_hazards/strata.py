@@ -58,9 +58,7 @@ class Strata:
 
     def number(self, X: Array) -> Array:
         """Return the stratum of coded rows. In a score, the largest stands in for an unseen one."""
-        both = np.vstack([self.patterns, X[:, self.is_stratum]])
-        _, first, pattern = np.unique(both, axis=0, return_index=True, return_inverse=True)
-        number = first[pattern.ravel()[len(self.patterns) :]]
+        both, number = self._look_up(X)
         if (unseen := number >= len(self.patterns)).any():
             what = f"X has the stratum {listing(map(self._label, both[np.unique(number[unseen])]))}"
             if not SCORING.get():
@@ -71,6 +69,18 @@ class Strata:
             warn_of_stand_in(what, unseen.sum(), self._label(self.patterns[self.largest]))
             number[unseen] = self.largest
         return number
+
+    def stand_ins(self, X: Array) -> tuple[Array, Array]:
+        """Move the coded rows of unseen strata to the largest, and tell which those are."""
+        X, unseen = X.copy(), self._look_up(X)[1] >= len(self.patterns)
+        X[np.ix_(unseen, self.is_stratum)] = self.patterns[self.largest]
+        return X, unseen
+
+    def _look_up(self, X: Array) -> tuple[Array, Array]:
+        """Return the known patterns followed by the rows', and where each row's first occurs."""
+        both = np.vstack([self.patterns, X[:, self.is_stratum]])
+        _, first, pattern = np.unique(both, axis=0, return_index=True, return_inverse=True)
+        return both, first[pattern.ravel()[len(self.patterns) :]]
 
     def _label(self, pattern: Array) -> str:
         pairs = zip(self.names, pattern, strict=True)

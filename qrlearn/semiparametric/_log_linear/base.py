@@ -19,7 +19,8 @@ from qrlearn._inference.variance import Influence, influence_covariance
 from qrlearn._survival.censoring import CoxCensoring, fit_censoring, name_of
 from qrlearn._survival.effective_size import at_effective_size
 from qrlearn._survival.risk import scale_rows
-from qrlearn._utils import Array, brief, counted, divide, warn
+from qrlearn._utils import Array, brief, counted, divide
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.semiparametric._log_linear import advice
 from qrlearn.semiparametric._log_linear.dispersion import Dispersion

@@ -6,7 +6,8 @@ from scipy.linalg import null_space
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic
 from qrlearn._optimize.secant import secant_least_squares
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array
+from qrlearn._warnings import warn
 from qrlearn.semiparametric._log_linear.equations import ON_FIT
 from qrlearn.semiparametric._log_linear.smoothed_score import SmoothedScore, unit_rows
 
@@ -87,7 +88,7 @@ class Dispersion(Statistic):
         contrast, values = unit_rows(quantities.jacobian(self.estimate), values)
         if np.abs(contrast @ self.estimate - values).max() < ON_FIT:
             return 0.0
-        beta = self.smoothed.null_fit(contrast, values, near=True)[0]
+        beta = self.smoothed.null_fit(contrast, values, near=True)
         # Directions of one standard error, along which the statistic is nearly separable.
         free = null_space(contrast)
         _, lengths, right = np.linalg.svd(self.slope @ free, full_matrices=False)

@@ -7,7 +7,8 @@ import numpy as np
 from qrlearn._docstrings import fill_docstring
 from qrlearn._inference.statistic import Statistic
 from qrlearn._survival.censoring import KaplanMeierCensoring
-from qrlearn._utils import listing, warn
+from qrlearn._utils import listing
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning
 from qrlearn.semiparametric._log_linear.base import DOCS, LogLinearQRL
 from qrlearn.semiparametric._log_linear.equations import Cohort, CompleteCaseEquation

@@ -5,7 +5,7 @@ residual has mean 0 at the true fit, and is signed to rise with it.
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -185,9 +185,9 @@ class IPCWEquation:
         """Return the equation with `held` taken at a first fit."""
         return self
 
-    def held_fits(self, fit: Array) -> Iterator[Array]:
-        """List the fits over which a test averages the steady part, given the estimate's."""
-        yield fit
+    def held_average(self, part: Callable[[Array], Array], fit: Array) -> Array:
+        """Average a function over the fits behind `held`; without any, take it at `fit`."""
+        return part(fit)
 
     @property
     def curves(self) -> RowCurves | None:

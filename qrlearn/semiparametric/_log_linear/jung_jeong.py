@@ -9,7 +9,8 @@ from qrlearn._data import options
 from qrlearn._data.sample import Sample
 from qrlearn._docstrings import fill_docstring
 from qrlearn._optimize.grid_search import search_grid
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array
+from qrlearn._warnings import warn
 from qrlearn.semiparametric._log_linear.advice import other_censoring_model
 from qrlearn.semiparametric._log_linear.base import DOCS, LogLinearQRL
 from qrlearn.semiparametric._log_linear.jung_jeong_equation import JungJeongEquation

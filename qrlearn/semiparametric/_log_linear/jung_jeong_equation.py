@@ -1,8 +1,8 @@
 """The estimating equation of Jung, Jeong and Bandos (2009), and the search for its root."""
 
 import copy
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.special import ndtri
@@ -69,13 +69,14 @@ class JungJeongEquation(IPCWEquation):
         """
         other = copy.copy(self)
         other.first_fit = fit
-        other.held = sum(map(self.steady_part, other.held_fits(fit))) / len(_SHIFTS)
+        other.held = other.held_average(self.steady_part, fit)
         return other
 
-    def held_fits(self, fit: Array) -> Iterator[Array]:
+    def held_average(self, part: Callable[[Array], Array], fit: Array) -> Array:
         if self.first_fit is None or self.cohort.pilot is None:
-            return super().held_fits(fit)
-        return (self.first_fit + shift for shift in _SHIFTS * self.cohort.pilot.scale)
+            return part(fit)
+        fits = (self.first_fit + shift for shift in _SHIFTS * self.cohort.pilot.scale)
+        return reduce(np.add, map(part, fits)) / len(_SHIFTS)
 
     def offset(self, beta: Array) -> Array:
         """Return this estimating function less the IPCW equation's."""

@@ -8,9 +8,13 @@ import numpy as np
 
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
-from qrlearn._inference.variance import design_effect, independent_terms, influence_covariance
+from qrlearn._inference.variance import (
+    design_effect,
+    stacked_covariance,
+    stacked_terms,
+)
 from qrlearn._survival.empirical_likelihood import owen_ratios
-from qrlearn._survival.risk import gram, scale_rows
+from qrlearn._survival.risk import gram
 from qrlearn._utils import Array, divide
 from qrlearn.semiparametric._log_linear.equations import ON_FIT
 from qrlearn.semiparametric._log_linear.likelihood_search import EXHAUSTIVE_DIMENSIONS, StepSearch
@@ -34,14 +38,12 @@ class ScoreRatio(SmoothedScore):
     """
 
     def _calibrate(self, nulls: NullScores) -> Array:
-        sampling, shape = self.sandwich.equation.cohort.sampling, nulls.score.shape
-        lines = nulls.influence.reshape(nulls.score.size, -1).T
-        terms, weight = independent_terms(lines, sampling)
-        ratios = owen_ratios(terms.T.reshape(*shape, -1), weight)
+        sampling = self.sandwich.equation.cohort.sampling
+        ratios = owen_ratios(*stacked_terms(nulls.influence, sampling))
         # The likelihood takes the terms' spread as it finds it, shrunk by the free parameters.
         found, due = (
-            influence_covariance(values, sampling, diagonal=True).reshape(shape).sum(axis=1)
-            for values in (lines, scale_rows(nulls.inflation[:, 0], lines))
+            stacked_covariance(values, sampling).trace(axis1=1, axis2=2)
+            for values in (nulls.influence, nulls.inflation * nulls.influence)
         )
         return ratios * found / due
 
@@ -96,7 +98,7 @@ class SmoothedRatio(Statistic):
         found = [descend(self.estimate + tested @ gap)]
         if found[0][0] > _NEAR and free.size:
             # Far out, the normal approximation is a poor start. The null fit is a convex problem.
-            found.append(descend(self._score.null_fit(contrast, values)[0]))
+            found.append(descend(self._score.null_fit(contrast, values)))
             if (distance := float(np.linalg.norm(gap))) > _FAR:
                 found.append(self._follow_valley(descend, tested @ gap, distance))
         return *min(found, key=itemgetter(0)), free

@@ -1,6 +1,5 @@
 """What a null model leaves over of the smoothed estimating function, and how that varies."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from qrlearn._utils import Array, divide
 from qrlearn.semiparametric._log_linear.sandwich import Sandwich
 from qrlearn.semiparametric._log_linear.smoothing import SmoothedEquation, normal_steps
 
+NEAR = 4.0  # standard errors: beyond them the bandwidth grows, which keeps Newton on track
 _BANDWIDTH = 0.4  # in standard errors: wider gains little power, and biases extreme quantiles
 _MOST_LEVERAGE = 0.5  # so that no row's variance is more than doubled
 
@@ -21,8 +21,7 @@ _MOST_LEVERAGE = 0.5  # so that no row's variance is more than doubled
 class NullScores(NamedTuple):
     """The tested part of the estimating function, on the scale of uncensored data.
 
-    Each field runs over the nulls first, and then over the values that a null tests. There may be
-    several of either, but not of both.
+    Each field runs over the nulls first, and then over the values that a null tests.
     """
 
     score: Array
@@ -55,29 +54,33 @@ class TestedEquation:
         s = self.sandwich
         return SmoothedEquation(s.equation, self.bandwidth, s.slope, s.scale, self._steady_part)
 
-    def scores(self, contrasts: Array, betas: Array, widen: float = 1.0) -> NullScores:
-        """Return the scores of the hypotheses about `contrasts`, whose null fits are `betas`."""
+    def scores(self, contrasts: Array, betas: Array, widen: Array | float = 1.0) -> NullScores:
+        """Return the scores of the hypotheses about `contrasts`, whose null fits are `betas`.
+
+        `widen` scales the bandwidths, and may be a column.
+        """
         equation, c = self.sandwich.equation, self.sandwich.equation.cohort
         shape = (*contrasts.shape[:2], -1)
+        by_line = partial(_repeated, n_values=shape[1])
         gained, directions = self._project(contrasts, betas)
         lines = directions.reshape(-1, betas.shape[1])
         columns = lines @ self._kept_design
         if gained is not None:
-            columns[:, self._tapered] += gained * (lines @ self._tapered_grams.values.T)
+            columns[:, self._tapered] += by_line(gained) * (lines @ self._tapered_grams.values.T)
         below, added, continuous = self._below(betas, widen), 0.0, 0 * betas
         if equation.curves is not None:
             added = equation.continuous_part((betas @ c.Z.T).T).T
             continuous = (c.kept_weight * added) @ c.Z
-        influence = self._influence(below, added, columns, lines)
+        influence = self._influence(by_line(below), by_line(added), columns, lines)
         counted = np.multiply(below, equation.jump, out=below)
-        terms = columns * (counted + (added - equation.level))
+        terms = columns * by_line(counted + (added - equation.level))
         score = terms @ c.weight + lines @ self._steady_score
 
         # A squared residual moves with the residual, whose mean is 0 under the null. Taking
         # that part out turns a Wald-like variance into one like Wilson's.
         # The slope is set by the typical jump, among the rows that the hypothesis is about.
         inflation = self._variance_inflation(contrasts)
-        weighted = (inflation * columns).reshape(shape)
+        weighted = inflation[:, None] * columns.reshape(shape)
         weighted *= c.weight
         trend = weighted @ terms.reshape(shape).swapaxes(1, 2)
         early = _summed(np.multiply(weighted, columns.reshape(shape), out=weighted))
@@ -105,7 +108,7 @@ class TestedEquation:
         c = self.sandwich.equation.cohort
         return c.kept * c.Z.T
 
-    def _below(self, betas: Array, widen: float = 1.0) -> Array:
+    def _below(self, betas: Array, widen: Array | float = 1.0) -> Array:
         c = self.sandwich.equation.cohort
         distance = betas @ c.Z.T
         distance -= c.log_time
@@ -118,16 +121,10 @@ class TestedEquation:
             influence += lines @ self._steady_influence.T
         return influence
 
-    def _held(self, part: Callable[[Array], Any]) -> Any:
-        """Average a part of the equation over the fits at which it is held."""
-        total, count = 0.0, 0
-        for fit in self.sandwich.equation.held_fits(self.sandwich.fit):
-            total, count = total + part(fit), count + 1
-        return total / count
-
     @cached_property
     def _steady_part(self) -> Any:
-        return self._held(self.sandwich.equation.steady_part)
+        equation = self.sandwich.equation
+        return equation.held if equation.cohort.pilot else equation.steady_part(self.sandwich.fit)
 
     @cached_property
     def _steady_score(self) -> Array:
@@ -138,7 +135,8 @@ class TestedEquation:
     def _steady_influence(self) -> Array | None:
         """The part of the rows' influence that no null changes; None if there is none."""
         equation = self.sandwich.equation
-        influence = self._held(partial(equation.steady_influence, columns=equation.cohort.Z))
+        part = partial(equation.steady_influence, columns=equation.cohort.Z)
+        influence = equation.held_average(part, self.sandwich.fit)
         return influence if influence.any() else None
 
     def _project(self, contrasts: Array, betas: Array) -> tuple[Array | None, Array]:
@@ -157,9 +155,7 @@ class TestedEquation:
             directions = solve(np.eye(len(c.gram)) + added[:, None], directions)
             uncensored = uncensored + grams(weight * (2 * kept + gained))
         directions /= np.linalg.norm(directions, axis=2, keepdims=True)
-        scale, axes = np.linalg.eigh(directions @ uncensored @ directions.swapaxes(1, 2))
-        scale = c.quantile * (1 - c.quantile) * np.maximum(scale, 1e-14 * scale[:, -1:])
-        return gained, axes.swapaxes(1, 2) @ directions / np.sqrt(scale)[..., None]
+        return gained, _orthonormal(directions, c.quantile * (1 - c.quantile) * uncensored)
 
     @cached_property
     def _tapered(self) -> Array:
@@ -179,11 +175,8 @@ class TestedEquation:
     def _variance_inflation(self, contrasts: Array) -> Array:
         """Fitting the free parameters shrinks each residual, by its leverage among them."""
         c = self.sandwich.equation.cohort
-        directions = contrasts @ self.sandwich.inverse_slope
-        scale, axes = np.linalg.eigh(directions @ c.gram @ directions.swapaxes(1, 2))
-        scale = np.maximum(scale, 1e-14 * scale[:, -1:])
-        lines = axes.swapaxes(1, 2) @ directions / np.sqrt(scale)[..., None]
-        tested = (lines.reshape(-1, len(c.gram)) @ c.Z.T).reshape(*scale.shape, -1)
+        lines = _orthonormal(contrasts @ self.sandwich.inverse_slope, c.gram)
+        tested = (lines.reshape(-1, len(c.gram)) @ c.Z.T).reshape(*lines.shape[:2], -1)
         left = _summed(np.square(tested, out=tested))  # 1 less the leverage, once it is done
         left -= self._leverage
         left *= c.kept
@@ -196,6 +189,19 @@ class TestedEquation:
     def _leverage(self) -> Array:
         c = self.sandwich.equation.cohort
         return inner(c.Z @ c.inverse_gram, c.Z)
+
+
+def _orthonormal(directions: Array, metric: Array) -> Array:
+    """Combine each null's directions into as many that are orthonormal in the metric."""
+    scale, axes = np.linalg.eigh(directions @ metric @ directions.swapaxes(1, 2))
+    scale = np.maximum(scale, 1e-14 * scale[:, -1:])
+    return axes.swapaxes(1, 2) @ directions / np.sqrt(scale)[..., None]
+
+
+def _repeated(by_null: Any, n_values: int) -> Any:
+    """Give each value that a null tests the null's line, unless broadcasting does that."""
+    is_copied = n_values > 1 and np.ndim(by_null) and len(by_null) > 1
+    return by_null.repeat(n_values, axis=0) if is_copied else by_null
 
 
 def _summed(values: Array) -> Array:

@@ -13,11 +13,10 @@ import numpy as np
 from qrlearn._optimize.newton import positive_inverse
 from qrlearn._optimize.stacked import inner, minimize_each, solve, times
 from qrlearn._utils import Array
-from qrlearn.semiparametric._log_linear.null_score import NullScores, TestedEquation
+from qrlearn.semiparametric._log_linear.null_score import NEAR, NullScores, TestedEquation
 from qrlearn.semiparametric._log_linear.smoothing import SmoothedEquation
 
 _MOST_ROUNDS = 8
-_FARTHEST = 4.0  # standard errors: a null fit beyond them is left to the search along the value
 _ACCURACY = 1e-3  # of an interval's half width
 _LAST_STEP = 0.03  # of the same: what Newton's method leaves after so short a step is negligible
 
@@ -31,8 +30,8 @@ class EndFinder:
     def __init__(self, equation: TestedEquation, root: Array, spring: Array) -> None:
         self.equation, self.root, self.spring = equation, root, spring
         self.variance = equation.variance(root)
-        _, self.offset, self.slope = equation.smoothed.continuous(root)
-        spread = _FARTHEST**2 * equation.sandwich.covariance
+        _, (self.offset,), (self.slope,) = equation.smoothed.continuous(root[None])
+        spread = NEAR**2 * equation.sandwich.covariance
         self.steps, self.metric = equation.smoothed.around(root, spread), positive_inverse(spread)
 
     def ends(

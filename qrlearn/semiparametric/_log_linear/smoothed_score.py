@@ -1,21 +1,21 @@
 """The smoothed score test: the default inference of the estimating-equation regressions."""
 
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
 
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
-from qrlearn._inference.variance import design_effect, influence_covariance
-from qrlearn._optimize.stacked import inner, times
+from qrlearn._inference.variance import design_effect, stacked_covariance
+from qrlearn._optimize.stacked import inner, stacks, times
 from qrlearn._parallel import Workers
 from qrlearn._utils import Array
-from qrlearn.semiparametric._log_linear.null_score import NullScores, TestedEquation
+from qrlearn.semiparametric._log_linear.null_score import NEAR, NullScores, TestedEquation
 from qrlearn.semiparametric._log_linear.sandwich import Sandwich
 from qrlearn.semiparametric._log_linear.score_ends import EndFinder
 
-_NEAR = 4.0  # standard errors: beyond them the bandwidth grows, which keeps Newton on track
 _LEAST_VARIANCE = 0.5  # of the variance without censoring, which the truth cannot be far below
 # The bound on a statistic rises this many times as fast as Wald's, and so accepts half a standard
 # error at 95%. Between the estimate and the root it is at most that of half a standard error.
@@ -23,10 +23,7 @@ _STEEPNESS, _BETWEEN = 16.0, 0.25
 # The free parameters are held near the estimate as if by this many rows in each group, so that a
 # null fit exists even where the events run out. The score does not depend on them at first order.
 _SPRING_ROWS = 1.0
-_BLOCK_CELLS = 2**18  # ends times rows, worked on at once
-# Once glibc has freed an array of this size it keeps as much memory at hand. Otherwise it returns
-# each block's arrays to the system, and a third of the time goes on fetching them again.
-_HEAP_CELLS = 12 * _BLOCK_CELLS
+_BLOCK_CELLS = 2**18  # tested values times rows, worked on at once
 
 
 class SmoothedScore(Statistic):
@@ -72,25 +69,39 @@ class SmoothedScore(Statistic):
         return last
 
     def profile(self, quantities: Quantities, values: Array) -> float:
-        contrast, values = unit_rows(quantities.jacobian(self.estimate), values)
-        beta, widen = self.null_fit(contrast, values)
-        null = self._equation.scores(contrast[None], beta[None], widen=widen)
-        calibrate = self._quadratic if self._prepared(contrast).rests_on_pilot else self._calibrate
-        statistic = float(calibrate(null)[0])
-        if len(values) > 1 or self.sandwich.equation.cohort.pilot is None:
-            return min(statistic, self.ceiling(contrast, values))
+        return float(self._profile_block(quantities, values[None])[0])
+
+    def profile_many(self, quantities: Quantities, points: Array) -> Array:
+        size = self.stack_size(len(quantities)) or 1
+        blocks = [points[rows] for rows in stacks(len(points), size)]
+        return np.concatenate([self._profile_block(quantities, block) for block in blocks])
+
+    def stack_size(self, n_tested: int) -> int | None:
+        if self.sandwich.equation.cohort.pilot is None:  # its null fits need not exist
+            return None
+        return max(_BLOCK_CELLS // (n_tested * len(self.sandwich.fit)), 1)
+
+    def _profile_block(self, quantities: Quantities, points: Array) -> Array:
+        contrast, points = unit_rows(quantities.jacobian(self.estimate), points)
+        prepared, (starts, widen) = self._prepared(contrast), self._starts(contrast, points)
+        springs = self._spring / widen[:, None, None]
+        betas = self._equation.smoothed.solve_each(starts, prepared.free, widen, springs)
+        nulls = self._equation.scores(contrast[None].repeat(len(points), 0), betas, widen[:, None])
+        statistics = (self._quadratic if prepared.rests_on_pilot else self._calibrate)(nulls)
+        if len(contrast) > 1 or self.sandwich.equation.cohort.pilot is None:
+            return np.minimum(statistics, self.ceiling(contrast, points))
         # The estimate is pulled off the root. Whatever lies between the two is accepted, which
         # opens the interval if the root lies beyond follow-up.
-        return statistic if (null.score * (values - contrast @ self.estimate)).item() > 0 else 0.0
+        return np.where(inner(nulls.score, points - contrast @ self.estimate) > 0, statistics, 0.0)
 
     def intervals(self, quantities: Quantities, level: float, workers: Workers) -> Array:
         """Find the ordinary intervals in blocks, and search for the others one at a time."""
-        if self.sandwich.equation.cohort.pilot is None:  # its null fits need not exist
+        if (size := self.stack_size(2)) is None:
             return super().intervals(quantities, level, workers)
         contrasts = quantities.jacobian(self.estimate)
-        size = max(_BLOCK_CELLS // (2 * len(self.sandwich.fit)), 1)
-        blocks = [contrasts[start : start + size] for start in range(0, len(contrasts), size)]
-        found = workers.map(partial(self._ordinary_intervals, level), blocks, "Intervals")
+        blocks = [contrasts[rows] for rows in stacks(len(contrasts), size)]
+        task = partial(self._ordinary_intervals, level)
+        found = workers.map(task, blocks, "Intervals", prefer="threads")
         ends = np.concatenate([np.empty((0, 2)), *found])
         if len(left := np.flatnonzero(np.isnan(ends).any(axis=1))):
             ends[left] = super().intervals(quantities.take(left), level, workers)
@@ -98,11 +109,10 @@ class SmoothedScore(Statistic):
 
     def _ordinary_intervals(self, level: float, contrasts: Array) -> Array:
         """Return the ends at which `profile` is the score statistic itself; nan for the others."""
-        np.empty(_HEAP_CELLS)
         ends, critical = np.full((len(contrasts), 2), np.nan), critical_value(level)
         errors = np.sqrt(np.maximum(inner(contrasts @ self.covariance, contrasts), 0.0))
         rows = np.flatnonzero((errors > 0) & ~self.sandwich.rests_on_pilot(contrasts))
-        if not len(rows) or critical >= _NEAR**2:
+        if not len(rows) or critical >= NEAR**2:
             return ends
         contrasts, sides = contrasts[rows] / errors[rows, None], np.array([-1.0, 1.0])
         targets = np.tile(sides, len(rows)) * np.sqrt(critical)
@@ -111,7 +121,7 @@ class SmoothedScore(Statistic):
         from_root, from_estimate = (
             sides * (found - (contrasts @ beta)[:, None]) for beta in (self.root, self.estimate)
         )
-        is_ordinary = (from_estimate > 0) & (from_root <= _NEAR)
+        is_ordinary = (from_estimate > 0) & (from_root <= NEAR)
         ends[rows] = np.where(is_ordinary, found * errors[rows, None], np.nan)
         return ends
 
@@ -129,19 +139,15 @@ class SmoothedScore(Statistic):
     def _quadratic(self, nulls: NullScores) -> Array:
         sampling = self.sandwich.equation.cohort.sampling
         influence = nulls.inflation * nulls.influence
-        if influence.shape[1] == 1:
-            variance = influence_covariance(influence[:, 0].T, sampling, diagonal=True)
-        else:
-            variance = influence_covariance(influence[0].T, sampling)
         # The trend and the floor are those of independent rows, and so take the design effect.
         effect = np.array([[design_effect(terms.T, sampling)] for terms in influence])
-        variance = variance.reshape(nulls.trend.shape) - effect[..., None] * nulls.trend
+        variance = stacked_covariance(influence, sampling) - effect[..., None] * nulls.trend
         ratios, axes = np.linalg.eigh(variance)
         along = times(axes.swapaxes(1, 2), nulls.score)
         return inner(along, along / np.maximum(ratios, effect * _LEAST_VARIANCE))
 
-    def ceiling(self, contrast: Array, values: Array) -> float:
-        """Bound a statistic, so that the estimate is always accepted.
+    def ceiling(self, contrast: Array, values: Array) -> Any:
+        """Bound a statistic, at one point or several, so that the estimate is always accepted.
 
         With rounded times the estimate sits on a tie, to one side of the smoothed root. All
         values between the two, and within about half a standard error of them, stay inside.
@@ -149,9 +155,9 @@ class SmoothedScore(Statistic):
         precision = self._prepared(contrast).precision
         gap, apart = values - contrast @ self.root, contrast @ (self.estimate - self.root)
         along = gap @ precision @ apart / (apart @ precision @ apart + 1e-300)
-        off = gap - min(max(along, 0.0), 1.0) * apart
-        wald = (gap - apart) @ precision @ (gap - apart)
-        return float(_STEEPNESS * off @ precision @ off + min(_STEEPNESS * wald, _BETWEEN))
+        off = gap - np.multiply.outer(np.clip(along, 0.0, 1.0), apart)
+        beside, wald = (_STEEPNESS * inner(part @ precision, part) for part in (off, gap - apart))
+        return beside + np.minimum(wald, _BETWEEN)
 
     def hold_estimate(self, statistics: Array, quantities: Quantities, points: Array) -> Array:
         """Bound an unsmoothed test, so that it accepts an estimate that the pilot has moved."""
@@ -160,21 +166,22 @@ class SmoothedScore(Statistic):
         contrast, values = unit_rows(quantities.jacobian(self.estimate), points)
         if self.sandwich.rests_on_pilot(contrast).any():
             return self.profile_many(quantities, points)
-        return np.minimum(statistics, [self.ceiling(contrast, point) for point in values])
+        return np.minimum(statistics, self.ceiling(contrast, values))
 
-    def null_fit(
-        self, contrast: Array, values: Array, *, near: bool = False
-    ) -> tuple[Array, float]:
-        """Solve the smoothed equation under ``contrast @ beta == values``.
+    def null_fit(self, contrast: Array, values: Array, *, near: bool = False) -> Array:
+        """Solve the smoothed equation under ``contrast @ beta == values``."""
+        (start,), (widen,) = self._starts(contrast, values[None])
+        free, spring = self._prepared(contrast).free, self._spring / widen
+        return self._equation.smoothed.solve(start, free, widen, spring, near=near)
 
-        Far from the estimate the bandwidth grows, by the factor that is returned as well, and the
-        spring slackens by as much.
+    def _starts(self, contrast: Array, points: Array) -> tuple[Array, Array]:
+        """Return a start for the null fit at each point, and the factor on its bandwidth.
+
+        Far from the estimate the bandwidth grows, and the spring slackens by as much.
         """
-        prepared, gap = self._prepared(contrast), values - contrast @ self.root
-        widen = max(1.0, np.sqrt(max(gap @ prepared.precision @ gap, 0.0)) / _NEAR)
-        start = self.root + prepared.follow @ gap
-        smoothed, spring = self._equation.smoothed, self._spring / widen
-        return smoothed.solve(start, prepared.free, widen, spring, near=near), widen
+        prepared, gaps = self._prepared(contrast), points - contrast @ self.root
+        widen = np.sqrt(np.maximum(inner(gaps @ prepared.precision, gaps) / NEAR**2, 1.0))
+        return self.root + gaps @ prepared.follow.T, widen
 
 
 class _Contrast:

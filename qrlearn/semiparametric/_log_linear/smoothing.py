@@ -1,14 +1,14 @@
 """An estimating equation with its steps smoothed, and its root."""
 
 import copy
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtr
 
 from qrlearn._optimize.newton import Objective, Optimum, maximize
-from qrlearn._optimize.stacked import inner
-from qrlearn._survival.risk import Grams, gram, take_rows
+from qrlearn._optimize.stacked import inner, minimize_each, times
+from qrlearn._survival.risk import Grams, take_rows
 from qrlearn._utils import Array
 from qrlearn.semiparametric._log_linear.equations import IPCWEquation
 from qrlearn.semiparametric._log_linear.pilot import normal_density
@@ -65,7 +65,7 @@ class SmoothedEquation:
         self.bandwidth, self.curves = bandwidth[rows], equation.curves
         self.constant = (c.kept_weight * (added - equation.level)) @ c.Z
         self.slope, self.tolerance = slope, _ACCURACY * scale
-        self._grams = Grams(self.Z)
+        self._grams, self._all_grams = Grams(self.Z), Grams(c.Z)
 
     def around(self, beta: Array, spread: Array) -> "SmoothedEquation":
         """Return an equation with fewer rows and, but for a constant, the same loss near `beta`.
@@ -81,28 +81,28 @@ class SmoothedEquation:
         other._grams = Grams(other.Z)
         return other
 
-    def steps(self, betas: Array, widen: float = 1.0) -> tuple[Array, Array, Array]:
+    def steps(self, betas: Array, widen: Array | float = 1.0) -> tuple[Array, Array, Array]:
         """Return the loss at each row of `betas`, with its gradient and its curvature.
 
-        The `continuous` part is left out.
+        The `continuous` part is left out. `widen` scales the bandwidths, and may be a column.
         """
         bandwidth, excess = widen * self.bandwidth, betas @ self.Z.T - self.log_time
         below, near, close = normal_steps(excess / bandwidth)
         density = np.zeros(below.shape)
         density.put(near, normal_density(close))
         below *= self.weight
-        loss = inner(below, excess) + density @ (self.weight * bandwidth) + betas @ self.constant
+        loss = inner(below, excess) + (density * bandwidth) @ self.weight + betas @ self.constant
         density *= self.weight / bandwidth
         curvature = self._grams(density) + _FLAT * self.slope
         return loss, below @ self.Z + self.constant, curvature
 
-    def continuous(self, beta: Array) -> tuple[float, Array, Array]:
-        """Return the same at one `beta`, for the part without steps."""
+    def continuous(self, betas: Array) -> tuple[Array, Array, Array]:
+        """Return the same for the part without steps."""
         if self.curves is None:
-            return 0.0, 0 * beta, 0 * self.slope
+            return np.zeros(len(betas)), 0 * betas, np.zeros((len(betas), *self.slope.shape))
         Z, weight = self.cohort.Z, self.cohort.kept_weight
-        integral, value, slope = self.curves.at(Z @ beta)
-        return float(integral @ weight), (weight * value) @ Z, gram(Z, weight * slope)
+        integral, value, slope = (part.T for part in self.curves.at((betas @ Z.T).T))
+        return integral @ weight, (weight * value) @ Z, self._all_grams(weight * slope)
 
     def solve(
         self,
@@ -126,22 +126,47 @@ class SmoothedEquation:
             found = self.descend(start, free, widen, self.slope)
         return start + free @ found.point
 
+    def solve_each(self, starts: Array, free: Array, widen: Array, springs: Array) -> Array:
+        """Return `solve` from each of several starts. Those that settle soon are solved at once."""
+        betas, left = starts.copy(), np.arange(len(starts))
+        if len(starts) > 1 and free.size:
+            loss = partial(self._loss, starts, free, widen[:, None], free.T @ springs @ free)
+            origins = np.zeros((len(starts), free.shape[1]))
+            shifts, minima, _ = minimize_each(loss, origins, self.tolerance)
+            betas, left = starts + shifts @ free.T, np.flatnonzero(np.isnan(minima))
+        for k in left:
+            betas[k] = self.solve(starts[k], free, widen[k], springs[k])
+        return betas
+
     def descend(self, start: Array, free: Array, widen: float, spring: Array) -> Optimum:
         """Minimise the loss along `free`, held to `start` by the `spring`."""
         objective = self._objective(start, free, widen, spring)
         return maximize(objective, np.zeros(free.shape[1]), tolerance=self.tolerance)
 
     def _objective(self, start: Array, free: Array, widen: float, spring: Array) -> Objective:
-        spring = free.T @ spring @ free
+        problem = start[None], free, np.array([[widen]]), (free.T @ spring @ free)[None]
 
         def objective(shift: Array) -> tuple[float, Array, Array]:
-            beta, force = start + free @ shift, spring @ shift
-            parts = zip(self.steps(beta[None], widen), self.continuous(beta), strict=True)
-            loss, gradient, curvature = (steps[0] + rest for steps, rest in parts)
-            loss, gradient = loss + force @ shift / 2, gradient @ free + force
-            return -loss, -gradient, free.T @ curvature @ free + spring
+            loss, gradient, curvature = self._loss(*problem, shift[None], slice(None))
+            return -loss[0], -gradient[0], curvature[0]
 
         return objective
+
+    def _loss(
+        self,
+        starts: Array,
+        free: Array,
+        widen: Array,
+        springs: Array,
+        shifts: Array,
+        which: Array | slice,
+    ) -> tuple[Array, Array, Array]:
+        """Return some problems' loss, springs included, and its derivatives along `free`."""
+        betas, force = starts[which] + shifts @ free.T, times(springs[which], shifts)
+        parts = zip(self.steps(betas, widen[which]), self.continuous(betas), strict=True)
+        loss, gradient, curvature = (steps + rest for steps, rest in parts)
+        loss += inner(force, shifts) / 2
+        return loss, gradient @ free + force, free.T @ curvature @ free + springs[which]
 
 
 class PulledEquation(SmoothedEquation):

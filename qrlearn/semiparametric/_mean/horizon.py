@@ -7,7 +7,8 @@ import numpy as np
 from qrlearn._data import options
 from qrlearn._data.sample import Sample
 from qrlearn._survival.censoring import fit_censoring
-from qrlearn._utils import brief, round_down, warn
+from qrlearn._utils import brief, round_down
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning
 
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from qrlearn._data.sample import Sample
 from qrlearn._data.standardize import Standardizer
-from qrlearn._survival.augmentation import Augmentation, blocks, choose_nodes
+from qrlearn._survival.augmentation import CURVE_ROWS, Augmentation, choose_nodes
 from qrlearn._survival.censoring import fit_working_model
 from qrlearn._survival.risk import RiskTable
-from qrlearn._utils import Array
+from qrlearn._utils import Array, blocks
 
 _ROUNDING = 1e-9  # a time this close to the horizon lies on it
 _JUST_BEFORE = 1e-7  # the last node precedes the horizon, so that whoever lasts to it is at risk
@@ -55,7 +55,9 @@ class PseudoOutcomes:
         """Return each row's stand-in for a power of min(T, horizon)."""
         own, by_cell = self._lost(power)
         by_node = -np.diff(by_cell, append=0.0)
-        augmented = [by_node @ self.augmentation.values(rows) for rows in blocks(len(own))]
+        augmented = [
+            by_node @ self.augmentation.values(rows) for rows in blocks(len(own), CURVE_ROWS)
+        ]
         return self.horizon**power - self.augmentation.jump * own - np.concatenate(augmented)
 
     def influence(self, columns: Array) -> Array:

@@ -5,7 +5,8 @@ import numpy as np
 from qrlearn._data.sample import Sample
 from qrlearn._survival.incidence import IncidenceCurve
 from qrlearn._survival.scoring import score_for_search, undefined
-from qrlearn._utils import Array, warn
+from qrlearn._utils import Array
+from qrlearn._warnings import warn
 from qrlearn.exceptions import ExtrapolationWarning
 from qrlearn.semiparametric._mean.horizon import end_of_curve
 from qrlearn.semiparametric._mean.pseudo_outcomes import PseudoOutcomes, cut_at

@@ -21,7 +21,8 @@ from qrlearn._inference.quantities import Linear, Quantities
 from qrlearn._inference.statistic import Statistic, Wald
 from qrlearn._inference.variance import Influence
 from qrlearn._survival.effective_size import at_effective_size
-from qrlearn._utils import Array, brief, counted, listing, setting, warn
+from qrlearn._utils import Array, brief, counted, listing
+from qrlearn._warnings import setting, warn
 from qrlearn.exceptions import ExtrapolationWarning, NotIdentifiedError
 from qrlearn.semiparametric._mean.equation import Age, MeanEquation
 from qrlearn.semiparametric._mean.horizon import choose_horizon
