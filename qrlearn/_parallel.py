@@ -5,6 +5,7 @@ import platform
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Literal
 
 from joblib import Parallel, delayed, effective_n_jobs
@@ -65,11 +66,12 @@ class Workers:
         with closing(Progress(len(tasks), label, self.verbose)) as progress:
             if len(tasks) <= 1 or n_workers == 1:
                 return _run_here(function, tasks, progress)
-            size = -(-len(tasks) // (_BATCHES * n_workers))
+            n_batches = min(_BATCHES * n_workers, len(tasks))
+            edges = [len(tasks) * k // n_batches for k in range(n_batches + 1)]
             context = get_config(), _this_process()
             jobs = [
-                delayed(_run_elsewhere)(function, tasks[start : start + size], *context)
-                for start in range(0, len(tasks), size)
+                delayed(_run_elsewhere)(function, tasks[start:stop], *context)
+                for start, stop in pairwise(edges)
             ]
             try:
                 parallel = Parallel(n_jobs=self.n_jobs, prefer=prefer, return_as="generator")

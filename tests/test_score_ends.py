@@ -51,8 +51,8 @@ def test_the_test_has_its_level_at_the_ends_that_are_found_together(regression, 
 def test_an_interval_does_not_depend_on_the_other_rows(regression):
     X, y = study("short follow-up", 2000)
     model = regression(quantile=0.3).fit(X, y)
-    together = model.predict_confidence_interval(X[:70])  # more than one block
-    for row in (0, 31, 69):
+    together = model.predict_confidence_interval(X[:140])  # more than one block
+    for row in (0, 31, 139):
         assert_allclose(model.predict_confidence_interval(X[[row]])[0], together[row], rtol=1e-9)
 
 
@@ -89,7 +89,7 @@ def test_a_grid_has_the_statistics_of_its_points_one_at_a_time(regression, desig
 
 def test_threads_share_a_grid_and_change_nothing(monkeypatch):
     model, threads = JungJeongQRL().fit(*study("ordinary", 2000)), set()
-    one = model.confidence_region(["x0", "x1"], grid=14).statistic
+    one = model.confidence_region(["x0", "x1"], grid=18).statistic
     profile_block = SmoothedScore._profile_block
 
     def watched(*arguments):
@@ -97,7 +97,7 @@ def test_threads_share_a_grid_and_change_nothing(monkeypatch):
         return profile_block(*arguments)
 
     monkeypatch.setattr(SmoothedScore, "_profile_block", watched)
-    two = model.set_params(n_jobs=2).confidence_region(["x0", "x1"], grid=14).statistic
+    two = model.set_params(n_jobs=2).confidence_region(["x0", "x1"], grid=18).statistic
     assert threads - {threading.get_ident()}
     assert np.array_equal(one, two)
 

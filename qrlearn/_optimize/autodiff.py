@@ -200,5 +200,5 @@ def _log_exprel_derivatives(x: Array, y: Array) -> tuple[Array, Array]:
 @_differentiable(_log_exprel_derivatives)
 def log_exprel(x: Array) -> Array:
     """Return log((e^x - 1) / x), which is 0 at 0."""
-    size = np.maximum(np.abs(x), 1e-300)
-    return np.maximum(x, 0.0) + np.log(-np.expm1(-size) / size)
+    falling = np.minimum(-np.abs(x), -1e-300)
+    return np.maximum(x, 0.0) + np.log(np.expm1(falling) / falling)

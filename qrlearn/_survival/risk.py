@@ -8,7 +8,8 @@ import numpy as np
 from qrlearn._utils import Array, blocks
 
 _BLOCK = 4096  # rows at a time, which stay in cache
-_FEW_COLUMNS = 16
+_MOST_PRODUCTS = 2**22  # 32 MB, kept for as long as their values are
+_FEW_COLUMNS = 16  # a loop over so few costs less than an index of all their cells
 _MOST_CELLS = 2**20  # 8 MB, of which a few copies do not matter
 _OUT_OF_CACHE = 2**15  # values; from here on, the random reads of an indirect sort dominate
 
@@ -71,7 +72,7 @@ class Grams:
 
     def __call__(self, weights: Array) -> Array:
         size = self.values.shape[1]
-        if len(weights) < size:
+        if len(weights) < size or size * self.values.size > _MOST_PRODUCTS:
             return np.array([gram(self.values, weight) for weight in weights])
         return (weights @ self._products.T).reshape(-1, size, size)
 

@@ -76,7 +76,7 @@ class Hazard:
             cumulative, log_hazard = cumulative * exp(predictor), log_hazard + predictor
         if self.link == "ph":
             return cumulative, log_hazard
-        damping = log1p(cumulative * self._alpha(inputs))
+        damping = log1p(cumulative if self.link == "po" else cumulative * self._alpha(inputs))
         if self.link == "po":
             return damping, log_hazard - damping
         # This form of log(1 + αH)/α is smooth through α = 0. A negative α ends the lifetime

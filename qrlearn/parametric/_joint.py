@@ -110,7 +110,7 @@ def _near_the_wall(likelihood: LogLikelihood, point: Array) -> Optimum | None:
         if not len(others):
             return None
         rest = Expansion(point, *smooth.take(others).derivatives(point))
-        focused = likelihood.take(near).replace(rest=rest)
+        focused = likelihood.take(np.flatnonzero(near)).replace(rest=rest)
         before = focused.derivatives(point)[0]
         best = (
             focused.maximize([point])

@@ -4,12 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from itertools import product
+from operator import getitem
 from typing import Any
 
 import numpy as np
 
 from qrlearn._optimize.autodiff import HyperDual
 from qrlearn._optimize.newton import Optimum, maximize, positive_inverse, refine
+from qrlearn._survival.risk import take_rows
 from qrlearn._utils import Array
 from qrlearn.parametric._location_scale import LocationScale
 from qrlearn.parametric._outcome import OutcomeModel
@@ -136,8 +138,10 @@ class LogLikelihood:
         if self.rest is not None:
             value, gradient, information = self.rest.derivatives(params)
         for design, weight, dual in self._blocks(params):
-            slope, curvature = self._variables.totals(design, weight, dual)
             value += weight @ dual.value
+            if np.isnan(value):  # outside the model, where a line search often lands
+                return np.nan, gradient * np.nan, information * np.nan
+            slope, curvature = self._variables.totals(design, weight, dual)
             gradient += slope
             information -= curvature
         return value, gradient, information
@@ -261,9 +265,11 @@ class LogLikelihood:
         return thinned.replace(design=np.asfortranarray(thinned.design))
 
     def take(self, rows: slice | Array) -> "LogLikelihood":
-        """Return the likelihood of some rows."""
+        """Return the likelihood of some rows, given as a slice or by their positions."""
         columns = ((field.name, getattr(self, field.name)) for field in fields(self))
-        return self.replace(**{name: c[rows] for name, c in columns if isinstance(c, np.ndarray)})
+        pick: Any = getitem if isinstance(rows, slice) else take_rows
+        arrays = {name: pick(c, rows) for name, c in columns if isinstance(c, np.ndarray)}
+        return self.replace(**arrays)
 
     @cached_property
     def _variables(self) -> Layout:

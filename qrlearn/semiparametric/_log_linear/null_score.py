@@ -201,7 +201,7 @@ def _orthonormal(directions: Array, metric: Array) -> Array:
 def _repeated(by_null: Any, n_values: int) -> Any:
     """Give each value that a null tests the null's line, unless broadcasting does that."""
     is_copied = n_values > 1 and np.ndim(by_null) and len(by_null) > 1
-    return by_null.repeat(n_values, axis=0) if is_copied else by_null
+    return by_null[np.arange(len(by_null)).repeat(n_values)] if is_copied else by_null
 
 
 def _summed(values: Array) -> Array:

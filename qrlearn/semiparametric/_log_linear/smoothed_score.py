@@ -23,7 +23,7 @@ _STEEPNESS, _BETWEEN = 16.0, 0.25
 # The free parameters are held near the estimate as if by this many rows in each group, so that a
 # null fit exists even where the events run out. The score does not depend on them at first order.
 _SPRING_ROWS = 1.0
-_BLOCK_CELLS = 2**18  # tested values times rows, worked on at once
+_BLOCK_CELLS = 2**19  # tested values times rows at once: with fewer, threads wait for each other
 
 
 class SmoothedScore(Statistic):
