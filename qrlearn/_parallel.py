@@ -74,9 +74,9 @@ class Workers:
                 for start, stop in pairwise(edges)
             ]
             try:
-                parallel = Parallel(n_jobs=self.n_jobs, prefer=prefer, return_as="generator")
+                parallel = Parallel(n_jobs=n_workers, prefer=prefer, return_as="generator")
             except ValueError:  # the multiprocessing backend returns results all at once
-                parallel = Parallel(n_jobs=self.n_jobs)
+                parallel = Parallel(n_jobs=n_workers)
             results: list[Any] = []
             raised: dict[Note, None] = {}
             for batch, notes in parallel(jobs):

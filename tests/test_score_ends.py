@@ -4,6 +4,7 @@ import threading
 
 import numpy as np
 import pytest
+from joblib import parallel_config
 from numpy.testing import assert_allclose
 
 from qrlearn import (
@@ -97,7 +98,8 @@ def test_threads_share_a_grid_and_change_nothing(monkeypatch):
         return profile_block(*arguments)
 
     monkeypatch.setattr(SmoothedScore, "_profile_block", watched)
-    two = model.set_params(n_jobs=2).confidence_region(["x0", "x1"], grid=18).statistic
+    with parallel_config(n_jobs=2):
+        two = model.confidence_region(["x0", "x1"], grid=18).statistic
     assert threads - {threading.get_ident()}
     assert np.array_equal(one, two)
 

@@ -8,11 +8,7 @@ import numpy as np
 
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.statistic import Statistic, critical_value
-from qrlearn._inference.variance import (
-    design_effect,
-    stacked_covariance,
-    stacked_terms,
-)
+from qrlearn._inference.variance import design_effect, stacked_covariance, stacked_terms
 from qrlearn._survival.empirical_likelihood import owen_ratios
 from qrlearn._survival.risk import gram
 from qrlearn._utils import Array, divide
