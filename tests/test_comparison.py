@@ -1,6 +1,7 @@
 """Comparisons of groups and of times, against worked values and brute force."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -243,7 +244,23 @@ def test_strata_add_up_and_share_the_best_ratio(estimator):
     assert least == pytest.approx(total(result.estimate))
     assert all(least <= total(value) + 1e-6 for value in np.linspace(*result.strata["estimate"], 5))
     for end in result.confidence_interval:
-        assert total(end) - least == pytest.approx(chi2.ppf(0.95, 1), abs=1e-3)
+        common = compare_groups(estimator, y, groups, strata=strata, null=end).common.statistic
+        assert common == pytest.approx(chi2.ppf(0.95, 1), abs=1e-3)
+        if not result.interpolated:
+            assert common == pytest.approx(total(end) - least)
+
+
+def test_smoothed_strata_add_their_signed_roots_by_their_slopes():
+    y, cell = study(9, (1, 1.2, 2, 3), n=200)
+    groups, strata = cell % 2, cell // 2
+    compare = partial(compare_groups, KaplanMeierQRL(), null=1.3, confidence_level=0.99)
+    alone = [compare(y[strata == s], groups[strata == s]) for s in (0, 1)]
+    roots = np.array([np.sign(1.3 - one.estimate) * np.sqrt(one.statistic) for one in alone])
+    slopes = 1 / np.ptp(np.log([one.confidence_interval for one in alone]), axis=1)
+    common = compare(y, groups, strata=strata).common.statistic
+    assert common == pytest.approx((slopes @ roots) ** 2 / (slopes @ slopes))
+    exact = compare(y, groups, strata=strata, interpolate=False)
+    assert exact.common.statistic == pytest.approx(exact.statistic - exact.homogeneity.statistic)
 
 
 def test_the_common_wald_ratio_is_the_inverse_variance_mean():

@@ -176,7 +176,8 @@ def fit_comparison(
     index = pd.MultiIndex.from_tuples(list(cells), names=["stratum", "group"])
     table = pd.DataFrame([fit.row for fit in every_fit], index=index)
     details: dict[str, Any] = {}
-    overall = CommonContrast(parts) if pair and len(parts) > 1 else parts[0]
+    interpolated = interpolate and parts[0].rough
+    overall = CommonContrast(parts, interpolated) if pair and len(parts) > 1 else parts[0]
     if pair:
         ends = tuple(overall.interval(level).tolist())
         details = {"estimate": overall.estimate, "confidence_interval": ends}
@@ -198,7 +199,7 @@ def fit_comparison(
         method=method,
         title=f"{describe(model, estimand)} at t0 = {estimand.t0:g} ({type(model).__name__})",
         confidence_level=level,
-        interpolated=interpolate and parts[0].rough,
+        interpolated=interpolated,
         groups=table.droplevel("stratum") if strata is None else table,
         contrast=contrast,
         null=null,

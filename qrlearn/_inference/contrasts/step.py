@@ -13,7 +13,7 @@ from qrlearn._inference.step_test import StepTest
 from qrlearn._utils import Array, divide
 
 _WINDOW = 2.576  # a root's slope is measured across its 99% interval
-_MOST_RAISED = 0.5  # standard errors by which balancing may exceed the minimum
+MOST_RAISED = 0.5  # standard errors by which balancing may exceed the minimum
 _ARC = np.linspace(0.0, np.pi / 2, 2001)
 _SWEEPS = 100  # of coordinate descent, which slows down as correlations near 1
 _NARROWEST = 1e-3  # of the widest width, so that an atom has a finite slope
@@ -52,7 +52,7 @@ class StepContrast(Contrast):
         self._interpolate, self._independent = interpolate, correlation is None
         self._metric = np.eye(len(steps)) if correlation is None else np.linalg.inv(correlation)
         self._widths = _widths(self._lines) if interpolate else None
-        self._most_raised = _MOST_RAISED * np.sqrt(np.linalg.eigvalsh(self._metric)[-1])
+        self._most_raised = MOST_RAISED * np.sqrt(np.linalg.eigvalsh(self._metric)[-1])
 
     def statistic(self, value: float) -> float:
         factor, shift = self._null_line(value)
