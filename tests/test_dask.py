@@ -41,7 +41,7 @@ def client(tmp_path_factory):
 
 def region():
     model = InverseWeightedQRL(quantile=0.3).fit(X, Y)
-    return model.confidence_region(["dose", "treated"], grid=7).to_frame()
+    return model.confidence_region(["dose", "treated"], grid=50).to_frame()  # two stacks
 
 
 def grid_solver():
