@@ -13,10 +13,12 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from qrlearn._warnings import Note, Notes, held_warnings, setting
 
+_HEAP_BYTES = 31 * 2**20  # glibc does not follow sizes above 32 MiB
 _CAPTURING = ContextVar("capturing_foreign_warnings", default=False)
 
 
@@ -52,6 +54,16 @@ _SERIAL_BLAS = _Borrowed(
 def one_blas_thread() -> _Borrowed:
     """Return a context in which BLAS is serial: its sums round differently on more threads."""
     return _SERIAL_BLAS
+
+
+@cache
+def keep_heap() -> None:
+    """Have the allocator reuse arrays of some megabytes, for work that makes and frees many.
+
+    glibc returns them to the system, and a third of the time then goes on fetching them again. But
+    once it has freed a large array it keeps twice as much at hand. This is never undone.
+    """
+    np.empty(_HEAP_BYTES, dtype=np.uint8)
 
 
 class _InThisThread(type):

@@ -5,21 +5,19 @@ from collections.abc import Callable
 import numpy as np
 
 from qrlearn._optimize.newton import ARMIJO
+from qrlearn._shared_state import keep_heap
 from qrlearn._utils import Array, blocks
 
 StackedObjective = Callable[[Array, Array], tuple[Array, Array, Array]]
 """Maps the points of some problems, and their numbers, to the values, gradients and Hessians."""
 
-_HEAP_CELLS = 3 * 2**20  # 24 MiB: glibc does not follow sizes above 32
 _MOST_EVALUATIONS = 15  # from a fair start Newton needs about four
 
 
 def stacks(n_problems: int, size: int) -> list[slice]:
     """Split the problems into stacks of at most `size`."""
-    # Once glibc has freed an array this large it keeps as much memory at hand. Otherwise it returns
-    # each stack's arrays to the system, and a third of the time goes on fetching them again.
     if n_problems > size:
-        np.empty(_HEAP_CELLS)
+        keep_heap()
     return blocks(n_problems, size)
 
 

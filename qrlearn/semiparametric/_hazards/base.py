@@ -14,6 +14,7 @@ from qrlearn._estimators.coefficients import CoefficientsMixin
 from qrlearn._estimators.hazard_curves import HazardCurvesQRL
 from qrlearn._inference.quantities import Quantities
 from qrlearn._inference.variance import Influence
+from qrlearn._shared_state import keep_heap
 from qrlearn._survival.partial_likelihood import fit_from_pilot
 from qrlearn._survival.risk import RiskTable, sorting_order
 from qrlearn._utils import Array, listing
@@ -27,6 +28,8 @@ _PILOT_EVENTS = 10  # for each parameter; with fewer, a pilot is a poor start
 
 def working_rows(sample: Sample, standardizer: Standardizer | Scaler) -> tuple[Sample, Array]:
     """Return the rows with working covariates, sorted by time, and the order that sorts them."""
+    if len(sample) >= _LARGE:
+        keep_heap()
     order = sorting_order(sample.time)  # risk sums then run through memory in order
     design = standardizer.transform(sample.X)[:, 1:]
     for column in design.T:  # one at a time, to spare a sorted copy of X
