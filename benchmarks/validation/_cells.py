@@ -3,9 +3,8 @@
 import importlib
 import math
 import pkgutil
-import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 ROUNDED = (
@@ -80,16 +79,6 @@ class Cell:
         """Tell whether a figure is outside its band by no more than twice its simulation error."""
         low, high = self.band(outcome, figure) or (-math.inf, math.inf)
         return 1e-9 < max(low - figure.value, figure.value - high) <= 2 * figure.error
-
-
-def halved(cells, pattern):
-    """Give half the replicates to the costly cells, whose 'table: name' matches a pattern."""
-    return [
-        replace(cell, replicates=cell.replicates // 2)
-        if re.search(pattern, cell_key(cell))
-        else cell
-        for cell in cells
-    ]
 
 
 def study_names():

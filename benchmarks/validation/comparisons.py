@@ -13,7 +13,6 @@ from functools import partial
 import numpy as np
 
 from benchmarks.validation import Cell, Interval, Size, Target
-from benchmarks.validation._cells import halved
 from benchmarks.validation._weibull_survivors import RATE, T0, Design
 from qrlearn import (
     AalenJohansenQRL,
@@ -142,4 +141,3 @@ CELLS = [
     times_cell("Restricted mean", 200, [1, 2], MEAN),
     times_cell("Weibull model", 200, [2], WEIBULL),
 ]
-CELLS = halved(CELLS, "Restricted mean, n = 100")

@@ -28,7 +28,6 @@ import numpy as np
 from sklearn.base import clone
 
 from benchmarks.validation import Cell, Estimate, Hit, Interval, Target
-from benchmarks.validation._cells import halved
 from qrlearn import BoostedQRL, CalibratedQRL, CoxQRL, DoublyRobustQRL, make_target
 
 N_NEW, TAIL, SHAPE = 4000, 0.1, 1.5
@@ -147,4 +146,3 @@ CELLS += [
         ("doubly robust lasso, alpha = 0.03", DoublyRobustQRL(alpha=0.03, l1_ratio=1.0), 1),
     ]
 ]
-CELLS = halved(CELLS, "booster|Cox lasso")

@@ -25,7 +25,6 @@ from scipy.integrate import quad
 from scipy.special import log_ndtr
 
 from benchmarks.validation import Cell, Hit, Interval, Target
-from benchmarks.validation._cells import halved
 from benchmarks.validation._inspections import inspected
 from benchmarks.validation.parametric import outcomes
 from qrlearn import (
@@ -123,4 +122,3 @@ CELLS += [
     parametric("periodic", 300, ", late entry", late=True),
     parametric("periodic", 400, ", clusters", clustered=True),
 ]
-CELLS = halved(CELLS, "Two groups")

@@ -22,7 +22,6 @@ from functools import cache, partial
 import numpy as np
 
 from benchmarks.validation import Cell, Hit, Interval, Target
-from benchmarks.validation._cells import halved
 from benchmarks.validation._families import TRUTH, Causes, cumulative, residual_life, simulate
 from benchmarks.validation._log_linear_designs import Design, real_designs
 from benchmarks.validation._weibull_survivors import T0
@@ -232,4 +231,3 @@ CELLS += [
         ("cause-specific Weibull", 100, partial(competing, SPECIFIC, 100, method=None)),
     ]
 ]
-CELLS = halved(CELLS, "a wrong model|Likelihood, gompertz3|Bootstrap")

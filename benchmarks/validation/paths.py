@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.validation import Cell, Hit, Target
-from benchmarks.validation._cells import halved
 from qrlearn import (
     CoxQRL,
     DoublyRobustQRL,
@@ -123,4 +122,3 @@ CELLS = [
         {"quantile": [0.2, 0.3, 0.4, 0.5, 0.6]},
     ),
 ]
-CELLS = halved(CELLS, "Kaplan-Meier, .* 700|Ratio|Doubly|Jung|Inverse")

@@ -15,7 +15,6 @@ from functools import partial
 import numpy as np
 
 from benchmarks.validation import Cell, Estimate, Hit, Interval, Target
-from benchmarks.validation._cells import halved
 from qrlearn import KaplanMeierQRL, ThresholdQRL, compare_groups, make_target
 from qrlearn.datasets import make_copula
 
@@ -103,4 +102,3 @@ CELLS = [
         table=REAL,
     ),
 ]
-CELLS = halved(CELLS, ".")
