@@ -14,6 +14,7 @@ from benchmarks.validation import Cell, Estimate, Hit, Interval, Power, Size, Ta
 from benchmarks.validation._cells import cell_key, load_study, study_names
 from benchmarks.validation._page import section, write_page
 from benchmarks.validation._run import read_results, run_cell, save_result
+from qrlearn._warnings import warn
 from qrlearn.exceptions import NotIdentifiedError
 
 ROOT = Path(__file__).parents[1]
@@ -58,6 +59,17 @@ def test_results_depend_on_the_seed_and_not_on_the_workers():
     serial = run_cell(cell, 40).figures
     assert run_cell(cell, 40, n_jobs=2).figures == serial
     assert run_cell(cell, 40, seed=1).figures != serial
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_the_package_s_warnings_are_counted_in_workers_too(n_jobs):
+    def warns_of_a_hit(rng):
+        if hit := rng.random() < 0.5:
+            warn("take care")
+        return {"hit": Hit(hit)}
+
+    result = run_cell(Cell("warns", warns_of_a_hit), 100, n_jobs=n_jobs)
+    assert result.warned == {"UserWarning": round(result.figures["hit"].value)}
 
 
 def test_a_cell_gets_its_own_replicates_whether_it_passes_or_not():
@@ -118,24 +130,24 @@ def test_the_manual_shows_the_stored_results(tmp_path):
 # targets, those that it misses, and those that it misses by over two simulation errors.
 KNOWN_MISSES = {
     "clusters": (47, 0, 0),
-    "comparisons": (36, 2, 0),
+    "comparisons": (36, 0, 0),
     "dependent_follow_up": (195, 0, 0),
     "empirical_likelihood": (106, 4, 0),
     "forecasts": (20, 1, 0),
-    "interval_censoring": (34, 1, 0),
+    "interval_censoring": (34, 2, 0),
     "kernel": (30, 0, 0),
     "log_linear": (448, 8, 1),
     "mean_regression": (48, 4, 0),
     "mixture": (0, 0, 0),
     "one_sample": (28, 1, 0),
-    "parametric": (192, 15, 4),
+    "parametric": (192, 16, 4),
     "parametric_extensions": (108, 5, 0),
-    "paths": (9, 1, 0),
+    "paths": (9, 0, 0),
     "prevalent_cohorts": (34, 7, 4),
     "proportional_hazards": (208, 10, 6),
     "scores": (9, 1, 1),
     "study_design": (10, 1, 0),
-    "thresholds": (25, 2, 0),
+    "thresholds": (25, 1, 0),
 }
 
 

@@ -14,6 +14,7 @@ from benchmarks._commit import package_commit
 from benchmarks.validation._cells import cell_key
 from benchmarks.validation._outcomes import Figure, summarize
 from qrlearn._parallel import Workers
+from qrlearn._warnings import held_warnings
 from qrlearn.exceptions import NotIdentifiedError
 
 
@@ -69,7 +70,8 @@ def _summarize(cell, runs, seed):
 
 def _replicate(cell, seed, index):
     outcomes, crash, start = None, None, time.process_time()
-    with warnings.catch_warnings(record=True) as caught:
+    # In a worker the package holds its own warnings back, so no filter would see them.
+    with warnings.catch_warnings(record=True) as caught, held_warnings() as notes:
         warnings.simplefilter("always")
         try:
             outcomes = cell.replicate(generator(cell, index, seed))
@@ -77,7 +79,7 @@ def _replicate(cell, seed, index):
             pass
         except Exception as error:  # a defect: reported, without losing the rest of a long run
             crash = f"replicate {index}: {error!r}"
-    warned = sorted({warning.category.__name__ for warning in caught})
+    warned = sorted({warning.category.__name__ for warning in caught + notes})
     return outcomes, crash, warned, time.process_time() - start
 
 
