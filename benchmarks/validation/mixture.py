@@ -1,9 +1,8 @@
 """The Dirichlet mixture: how often its credible intervals cover.
 
-A credible interval promises no coverage, so these figures have no target. **Each cell has only
-150 replicates**, for a simulation error of 1.8 points at 95%, and each fit has two chains of 200
-draws where the default is four of 500. There are 300 subjects, censored uniformly up to the end
-of follow-up.
+A credible interval promises no coverage, so these figures have no target. Each fit has two chains
+of 200 draws where the default is four of 500. There are 300 subjects, censored uniformly up to the
+end of follow-up.
 
 | design | lifetimes |
 |---|---|
@@ -24,8 +23,6 @@ from scipy.optimize import brentq
 
 from benchmarks.validation import Cell, Interval, Target
 from qrlearn import DirichletMixtureQRL, make_target
-
-REPLICATES = 150
 
 
 @dataclass(frozen=True)
@@ -78,7 +75,6 @@ def cell(name, lifetimes, follow_up):
         f"{name}, followed up to {follow_up}",
         partial(replicate, lifetimes=lifetimes, follow_up=follow_up, truths=truths),
         targets=dict.fromkeys(truths, Target(judged=False)),
-        replicates=REPLICATES,
     )
 
 
