@@ -63,7 +63,8 @@ class Workers:
         `prefer` is joblib's hint, which a backend of the user's choice overrides.
         """
         n_workers = effective_n_jobs(self.n_jobs)
-        with closing(Progress(len(tasks), label, self.verbose)) as progress:
+        # The caller may control BLAS's limit, which its worker threads could then not set.
+        with one_blas_thread(), closing(Progress(len(tasks), label, self.verbose)) as progress:
             if len(tasks) <= 1 or n_workers == 1:
                 return _run_here(function, tasks, progress)
             n_batches = min(_BATCHES * n_workers, len(tasks))

@@ -8,10 +8,11 @@ makes the change, and the last to leave undoes it.
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -41,19 +42,49 @@ class _Borrowed:
                 self._undo()
 
 
+class _Blas(NamedTuple):
+    """The BLAS libraries, by whom a limit on their threads binds."""
+
+    of_process: ThreadpoolController
+    of_thread: ThreadpoolController
+
+
 @cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas() -> _Blas:
+    """Set a limit and look from another thread: its reach varies with the build and the version."""
+    blas = ThreadpoolController().select(user_api="blas")
+    with blas.limit(limits=1):
+        here = elsewhere = blas.info()
+        with suppress(RuntimeError), ThreadPoolExecutor(1) as other:  # a browser has no threads
+            elsewhere = other.submit(blas.info).result()
+    shared = [library["filepath"] for library in here if library in elsewhere]
+    own = [library["filepath"] for library in here if library not in elsewhere]
+    return _Blas(blas.select(filepath=shared), blas.select(filepath=own))
 
 
-_SERIAL_BLAS = _Borrowed(
-    lambda: _thread_pools().limit(limits=1, user_api="blas").restore_original_limits
-)
+def _limit_process() -> Callable[[], None]:
+    limit = _blas().of_process.limit(limits=1)
+
+    def restore() -> None:
+        with limit:
+            pass
+
+    return restore
 
 
-def one_blas_thread() -> _Borrowed:
-    """Return a context in which BLAS is serial: its sums round differently on more threads."""
-    return _SERIAL_BLAS
+_SERIAL_BLAS = _Borrowed(_limit_process)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Make BLAS serial: its sums round differently on more threads.
+
+    From threadpoolctl 3.8, a thread that sets OpenBLAS's limit controls it until that thread ends
+    a ``with`` of any limit, and other threads' calls do nothing. So each thread ends one here,
+    and the last to leave restores the process's limit by ending another.
+    """
+    with _SERIAL_BLAS, _blas().of_thread.limit(limits=1):
+        yield
 
 
 @cache

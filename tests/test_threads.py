@@ -6,6 +6,7 @@ import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import pytest
@@ -25,7 +26,7 @@ from qrlearn.model_selection import compare_models
 DATA = study(q.CoxQRL)
 
 
-def overlap(context):
+def overlap(context, pool):
     """Let two threads enter a context in one order and leave it in the same, unlike a stack."""
     steps, found = threading.Barrier(2, timeout=10), {}
 
@@ -42,14 +43,14 @@ def overlap(context):
         if first:
             steps.wait()
 
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(work, [True, False]))
+    list(pool.map(work, [True, False]))
     return found
 
 
 def test_each_thread_captures_its_own_warnings_and_leaves_nothing_behind():
     before = list(warnings.filters), warnings.showwarning
-    found = overlap(captured_warnings)
+    with ThreadPoolExecutor(2) as pool:
+        found = overlap(captured_warnings, pool)
     assert {k: [note.message for note in notes] for k, notes in found.items()} == {
         True: ["from True"],
         False: ["from False"],
@@ -65,12 +66,59 @@ def test_another_thread_keeps_its_filters_and_is_heard_meanwhile():
     assert (said, notes) == (["heard"], [])
 
 
+def blas_threads(_=None):
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+@pytest.fixture
+def threaded_blas():
+    """Give BLAS threads, from a thread that ends and so keeps no control over them."""
+    with ThreadPoolExecutor(1) as pool:
+        limit = pool.submit(threadpool_limits, 2, "blas").result()
+        threads = pool.submit(blas_threads).result()
+    if threads <= {1}:
+        pytest.skip("This BLAS has no threads to limit.")
+    yield
+    with limit:  # whose end restores the number
+        pass
+
+
 @pytest.mark.filterwarnings("ignore:from")
-def test_blas_gets_its_threads_back():
-    with threadpool_limits(2, "blas"):
-        before = threadpool_info()
-        overlap(one_blas_thread)
-        assert threadpool_info() == before
+def test_blas_is_serial_in_each_thread_and_gets_its_threads_back(threaded_blas):
+    @contextmanager
+    def watched():
+        seen = []
+        with one_blas_thread():
+            yield seen
+            seen.append(blas_threads())
+
+    def in_each_thread(pool):
+        both = threading.Barrier(2, timeout=10)
+        return list(pool.map(lambda _: blas_threads(both.wait()), range(2)))
+
+    with ThreadPoolExecutor(2) as pool:
+        before = in_each_thread(pool)
+        assert overlap(watched, pool) == {True: [{1}], False: [{1}]}
+        assert in_each_thread(pool) == before
+
+
+@pytest.mark.parametrize("limited", [False, True])
+def test_blas_is_serial_in_worker_threads_after_a_fit(threaded_blas, limited):
+    q.CoxQRL().fit(DATA.X, DATA.y)
+    with threadpool_limits(2, "blas") if limited else nullcontext(), parallel_config("threading"):
+        before = blas_threads()
+        assert Workers(2).map(blas_threads, range(4), "") == [{1}] * 4
+        assert blas_threads() == before
+
+
+def test_a_fit_leaves_other_threads_free_to_limit_blas(threaded_blas):
+    def limited():
+        with threadpool_limits(1, "blas"):
+            return blas_threads()
+
+    q.CoxQRL().fit(DATA.X, DATA.y)
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(limited).result() == {1}
 
 
 def test_a_worker_thread_s_notes_come_back_as_data():
