@@ -103,7 +103,8 @@ def test_what_the_data_cannot_show_is_said():
 def test_a_quantile_beyond_follow_up_has_an_open_interval(method):
     X, y = study(300)
     y = make_target(np.minimum(y["time"], 0.1), y["event"] * (y["time"] < 0.1))
-    table = KernelQRL(n_resamples=39).fit(X, y).summary(method=method)
+    # One replicate in some thousands reaches the median, so the lower end must not be the least.
+    table = KernelQRL().fit(X, y).summary(method=method)
     assert table.to_numpy().tolist() == [[np.inf, 0.1, np.inf]] * 3
 
 
