@@ -21,3 +21,8 @@ def package_commit():
     except OSError:  # there is no git
         return "unknown"
     return commit + "-edited" * bool(is_edited) if commit else "unknown"
+
+
+def measured_at(commits):
+    """Name each commit behind a table once."""
+    return f"Measured at commit {', '.join(f'`{commit}`' for commit in sorted(set(commits)))}"

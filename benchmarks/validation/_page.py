@@ -2,6 +2,7 @@
 
 import inspect
 
+from benchmarks._commit import measured_at
 from benchmarks._markdown import replace_section, table
 from benchmarks.validation._cells import cell_key, load_study, study_names
 from benchmarks.validation._run import read_results
@@ -47,8 +48,8 @@ def overview(studies):
         )
     header = ["study", "name", "cells", "targets", "met", "missed", "by over 2 errors"]
     rows.append(["All", "", *(sum(row[k] for row in rows) for k in range(2, len(rows[0])))])
-    commits = sorted({f"`{result.commit}`" for *_, runs in studies for _, result in runs})
-    return f"{table([*header, 'CPU minutes'], rows)}\n\nMeasured at commit {', '.join(commits)}."
+    commits = [result.commit for *_, runs in studies for _, result in runs]
+    return f"{table([*header, 'CPU minutes'], rows)}\n\n{measured_at(commits)}."
 
 
 def section(title, description, runs, told):
