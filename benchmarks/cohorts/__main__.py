@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks._commit import package_commit
+from benchmarks._commit import measured_at, package_commit
 from benchmarks._markdown import replace_section, table
 from benchmarks.cohorts._data import NAMES, load
 from benchmarks.cohorts._models import REGRESSIONS
@@ -52,7 +52,7 @@ def main(arguments=None):
         "--page", type=Path, metavar="FILE", help="rewrite docs/cohorts.md's tables"
     )
     options = parser.parse_args(arguments)
-    sections = {"commit": f"Measured at commit `{package_commit()}`."}
+    sections = {"commit": f"{measured_at([package_commit()])}."}
     for section, share in zip(("early", "late"), SHARES_BEFORE, strict=True):
         cohorts = [cohort for name in options.cohort or NAMES if (cohort := load(name, share))]
         results = run(cohorts)

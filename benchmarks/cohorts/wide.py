@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from benchmarks._commit import measured_at, package_commit
 from benchmarks._markdown import replace_section, table
 from benchmarks.cohorts._data import NAMES, load
 from benchmarks.cohorts._run import cross_validate
@@ -54,14 +55,18 @@ MODELS = {
 }
 
 
+def read_results(path):
+    return pd.read_csv(path, dtype={"commit": str})
+
+
 def run(models, path):
-    results = pd.read_csv(path).to_dict("records") if path.exists() else []
+    results = read_results(path).to_dict("records") if path.exists() else []
     done = {(row["model"], row["cohort"]) for row in results}
     for cohort in sorted(map(load, NAMES), key=lambda cohort: cohort.wide.size):
         for model in models:
             if (model, cohort.name) in done or (model == SURVIVAL_BOOST and cohort.name not in FEW):
                 continue
-            row = {"model": model, "cohort": cohort.name}
+            row = {"model": model, "cohort": cohort.name, "commit": package_commit()}
             row |= dict(zip(["rows", "columns"], cohort.wide.shape, strict=True))
             results.append(row | cross_validate(MODELS[model], cohort, cohort.wide))
             pd.DataFrame(results).round(4).to_csv(path, index=False)
@@ -84,7 +89,8 @@ def overview(results):
             + (["", "", "1"] if model == BOOSTER else compared)
         )
     header = ["cohorts", "mean D²", "folds refused", "booster's gain", "cohorts that it wins"]
-    return table(["model", *header, "time, over the booster's"], rows)
+    text = table(["model", *header, "time, over the booster's"], rows)
+    return f"{text}\n\n{measured_at(results['commit'])}."
 
 
 def by_cohort(results):
@@ -106,7 +112,7 @@ def main(arguments=None):
     options = parser.parse_args(arguments)
     if options.models:
         run(options.models, options.results)
-    results = pd.read_csv(options.results)
+    results = read_results(options.results)
     for section, text in {"wide": overview(results), "wide cohorts": by_cohort(results)}.items():
         print(text, end="\n\n")
         if options.page:

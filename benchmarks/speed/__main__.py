@@ -7,7 +7,7 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks._commit import package_commit
+from benchmarks._commit import measured_at, package_commit
 from benchmarks._markdown import replace_section
 from benchmarks.speed import _report
 from benchmarks.speed._measure import CLOCKS
@@ -53,7 +53,7 @@ def main(arguments=None):
         if options.page:
             replace_section(options.page, name, text)
 
-    measured = f"Measured at commit `{package_commit()}`, by {options.clock} time"
+    measured = f"{measured_at([package_commit()])}, by {options.clock} time"
     show("hardware", f"{measured}, on: {_report.hardware()}.")
     records = {}
     for part, jobs in chosen.items():
