@@ -14,7 +14,8 @@ from pathlib import Path
 import numpy as np
 
 CLOCKS = {"wall": time.perf_counter, "cpu": time.process_time}
-MOST_RUNS, SECONDS = 15, 3.0
+ROUNDS = 3
+MOST_RUNS, SECONDS = 15, 3.0  # of one side in a round
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Measurement:
     seconds: float
     peak: float
     """The process's peak resident bytes, with the interpreter and the data; nan except on Linux."""
-    answer: np.ndarray
+    answer: np.ndarray | None = None
 
 
 def in_new_process(function, *arguments):
@@ -36,10 +37,10 @@ def peak_bytes():
     return 1024.0 * int(found[1]) if found else np.nan
 
 
-def best_time(prepare, clock, budget=SECONDS):
+def best_time(prepare, clock):
     """Time the call that `prepare` returns. Preparing anew keeps caches from helping a rerun."""
     seconds = []
-    while len(seconds) < MOST_RUNS and sum(seconds) < budget:
+    while len(seconds) < MOST_RUNS and sum(seconds) < SECONDS:
         run = prepare()
         start = CLOCKS[clock]()
         answer = run()
@@ -47,11 +48,28 @@ def best_time(prepare, clock, budget=SECONDS):
     return min(seconds), answer
 
 
+def in_turns(*sides):
+    """Measure the sides in turn, round after round, and keep each one's best time and worst peak.
+
+    A machine has slow spells, and one that fell on a single side would decide the ratio.
+    """
+    rounds = [[measure() for measure in sides] for _ in range(ROUNDS)]
+    return [
+        Measurement(min(m.seconds for m in side), max(m.peak for m in side), side[0].answer)
+        for side in zip(*rounds, strict=True)
+    ]
+
+
+def measure_here(prepare, clock):
+    """Time a call in this process, without keeping its answer."""
+    return Measurement(best_time(prepare, clock)[0], peak_bytes())
+
+
 def measure_python(prepare, X, y, clock):
-    return in_new_process(_measure_here, prepare, X, y, clock)
+    return in_new_process(_measure_side, prepare, X, y, clock)
 
 
-def _measure_here(prepare, X, y, clock):
+def _measure_side(prepare, X, y, clock):
     prepare(X[:1000], y[:1000])()  # imports and compilation are not what is compared
     seconds, answer = best_time(lambda: prepare(X, y), clock)
     return Measurement(seconds, peak_bytes(), np.asarray(answer, dtype=float))

@@ -6,7 +6,7 @@ Where a peer has the same estimator, the answers are compared under the publishe
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 import qrlearn
 from benchmarks.speed import _data
-from benchmarks.speed._measure import measure_python, measure_r, version
+from benchmarks.speed._measure import in_turns, measure_python, measure_r, version
 
 PUBLISHED = {"horizon": None, "censoring": "km"}
 NULLS = _data.true_params(5) + 0.01 * np.array([[0], [1], [-1]])
@@ -166,15 +166,6 @@ def statistically_close(ours, theirs):
     return gap <= 2, f"another estimator: within {gap:.1f} standard errors"
 
 
-@cache
-def measure_peer(theirs, data, shape, n_nulls, clock):
-    """Time a peer's job once, however many rows of the table it stands in."""
-    X, y = data(*shape)
-    if isinstance(theirs, str):
-        return measure_r(theirs, X, y, clock, NULLS[:n_nulls])
-    return measure_python(theirs, X, y, clock)
-
-
 @dataclass(frozen=True)
 class Race:
     job: str
@@ -193,12 +184,16 @@ class Race:
 
     def run(self, clock):
         record = {"job": self.job, "shape": self.shape, "target": self.target}
-        installed = version(self.package, "R" if isinstance(self.theirs, str) else "Python")
+        is_r = isinstance(self.theirs, str)
+        installed = version(self.package, "R" if is_r else "Python")
         if not installed:
             return record | {"skipped": f"{self.package} is not installed"}
         X, y = self.data(*self.shape)
-        ours = measure_python(self.ours, X, y, clock)
-        theirs = measure_peer(self.theirs, self.data, self.shape, self.n_nulls, clock)
+        measure_peer = partial(measure_r, nulls=NULLS[: self.n_nulls]) if is_r else measure_python
+        ours, theirs = in_turns(
+            partial(measure_python, self.ours, X, y, clock),
+            partial(measure_peer, self.theirs, X, y, clock),
+        )
         answer = np.asarray(self.published(X, y)()) if self.published else ours.answer
         agree, agreement = self.compare(answer, theirs.answer)
         return record | {

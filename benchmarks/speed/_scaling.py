@@ -8,13 +8,14 @@ import tracemalloc
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from joblib import parallel_config
 
 import qrlearn
 from benchmarks.speed import _data
-from benchmarks.speed._measure import best_time, in_new_process, peak_bytes
+from benchmarks.speed._measure import in_new_process, in_turns, measure_here
 
 SIZES = 100_000, 1_000_000
 
@@ -30,26 +31,30 @@ class Growth:
 
     def run(self, clock):
         samples = [self.data(n, self.n_covariates) for n in SIZES]
-        runs = [in_new_process(self._measure, X, y, clock) for X, y in samples]
-        seconds, allocated, peak = zip(*runs, strict=True)
+        small, large = in_turns(
+            *(partial(in_new_process, self._measure, X, y, clock) for X, y in samples)
+        )
         return {
             "job": self.job,
             "shape": (SIZES, self.n_covariates),
-            "seconds": seconds,
-            "allocated": allocated,
-            "peak": peak[-1],
+            "seconds": [small.seconds, large.seconds],
+            "allocated": [in_new_process(self._allocated, X, y) for X, y in samples],
+            "peak": large.peak,
         }
 
     def _measure(self, X, y, clock):
-        def fit():
-            self._estimator().fit(X if self.n_covariates else None, y)
+        self._fit(X[:1000], y[:1000])  # so that the only run of a round does not pay for imports
+        return measure_here(lambda: partial(self._fit, X, y), clock)
 
-        warnings.simplefilter("ignore")
-        seconds, _ = best_time(lambda: fit, clock, budget=8.0)  # several runs at either size
-        peak = peak_bytes()
+    def _allocated(self, X, y):
+        self._fit(X[:1000], y[:1000])
         tracemalloc.start()
-        fit()
-        return seconds, tracemalloc.get_traced_memory()[1], peak
+        self._fit(X, y)
+        return tracemalloc.get_traced_memory()[1]
+
+    def _fit(self, X, y):
+        warnings.simplefilter("ignore")
+        self._estimator().fit(X if self.n_covariates else None, y)
 
     def _estimator(self):
         if self.job == "SurvivalCurveQRL":

@@ -8,7 +8,7 @@ from functools import partial
 import qrlearn
 from benchmarks.cohorts._data import load
 from benchmarks.speed import _data
-from benchmarks.speed._measure import best_time, in_new_process, version
+from benchmarks.speed._measure import in_new_process, in_turns, measure_here, version
 
 N_PREDICTED = 1_000
 
@@ -59,10 +59,9 @@ class Wait:
     def _measure(self, clock):
         warnings.simplefilter("ignore")
         X, y, question = self.study()
-        quick, slow = (
-            best_time(partial(side, X, y, **question), clock)[0] for side in (self.quick, self.slow)
-        )
-        return {"shape": X.shape, "seconds": [slow, quick]}
+        sides = (partial(side, X, y, **question) for side in (self.quick, self.slow))
+        quick, slow = in_turns(*(partial(measure_here, side, clock) for side in sides))
+        return {"shape": X.shape, "seconds": [slow.seconds, quick.seconds]}
 
 
 _LOG_LINEAR = {
