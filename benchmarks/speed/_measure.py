@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
 
@@ -23,7 +23,7 @@ class Measurement:
     seconds: float
     peak: float
     """The process's peak resident bytes, with the interpreter and the data; nan except on Linux."""
-    answer: np.ndarray | None = None
+    answer: object
 
 
 def in_new_process(function, *arguments):
@@ -37,7 +37,7 @@ def peak_bytes():
     return 1024.0 * int(found[1]) if found else np.nan
 
 
-def best_time(prepare, clock):
+def measure_here(prepare, clock):
     """Time the call that `prepare` returns. Preparing anew keeps caches from helping a rerun."""
     seconds = []
     while len(seconds) < MOST_RUNS and sum(seconds) < SECONDS:
@@ -45,7 +45,7 @@ def best_time(prepare, clock):
         start = CLOCKS[clock]()
         answer = run()
         seconds.append(CLOCKS[clock]() - start)
-    return min(seconds), answer
+    return Measurement(min(seconds), peak_bytes(), answer)
 
 
 def in_turns(*sides):
@@ -60,19 +60,14 @@ def in_turns(*sides):
     ]
 
 
-def measure_here(prepare, clock):
-    """Time a call in this process, without keeping its answer."""
-    return Measurement(best_time(prepare, clock)[0], peak_bytes())
-
-
 def measure_python(prepare, X, y, clock):
     return in_new_process(_measure_side, prepare, X, y, clock)
 
 
 def _measure_side(prepare, X, y, clock):
     prepare(X[:1000], y[:1000])()  # imports and compilation are not what is compared
-    seconds, answer = best_time(lambda: prepare(X, y), clock)
-    return Measurement(seconds, peak_bytes(), np.asarray(answer, dtype=float))
+    measured = measure_here(lambda: prepare(X, y), clock)
+    return replace(measured, answer=np.asarray(measured.answer, dtype=float))
 
 
 def measure_r(job, X, y, clock, nulls=()):
